@@ -1,0 +1,1 @@
+"""One question's mathematics, in NumPy and Numba only."""

@@ -1,0 +1,1 @@
+"""The keyed state of many questions: order, repeats, closing and snapshots."""

@@ -1,0 +1,36 @@
+"""The errors that the package raises on purpose."""
+
+import importlib.util
+import reprlib
+
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = _BRIEF.maxother = 80
+
+
+class KairosisError(Exception):
+    """A run broke or a check failed. The command exits with 1."""
+
+
+class InputError(KairosisError, ValueError):
+    """Input or a setting was refused, and no state changed. The command exits with 2."""
+
+
+class MissingExtraError(KairosisError, ImportError):
+    """An optional dependency is not installed. The command exits with 2."""
+
+
+def shown(value: object) -> str:
+    """A user's value for an error message: quoted, on one line, and short."""
+    try:
+        return _BRIEF.repr(value.item() if getattr(value, "shape", None) == () else value)  # type: ignore[attr-defined]
+    except ValueError:
+        return "a number of thousands of digits"
+
+
+def require_extra(extra: str, *modules: str) -> None:
+    """Name the install command unless all of an extra's modules can be imported."""
+    for module in modules:
+        if importlib.util.find_spec(module) is None:
+            raise MissingExtraError(
+                f'{module} is not installed: run pip install ".[{extra}]" in a clone of kairosis-stream'
+            )

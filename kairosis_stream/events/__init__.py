@@ -1,0 +1,1 @@
+"""What happens to a question, and how it is written in JSON."""

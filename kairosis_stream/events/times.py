@@ -1,0 +1,72 @@
+"""One time at a time, to and from nanoseconds since 1970 in UTC."""
+
+import numbers
+import re
+from datetime import UTC, date, datetime, timedelta
+from decimal import Decimal
+
+from kairosis_stream.errors import InputError, shown
+
+SECOND = 10**9
+DAY = 86_400 * SECOND
+# An epoch number's size gives its unit: (exclusive upper bound, nanoseconds in the unit).
+EPOCH_UNITS = ((10**11, SECOND), (10**14, 10**6), (10**17, 10**3), (10**19, 1))
+EARLIEST, LATEST = -(2**63) + 1, 2**63 - 1
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_NAIVE_EPOCH = datetime(1970, 1, 1)
+_MICROSECOND = timedelta(microseconds=1)
+_BEYOND_MICROSECONDS = re.compile(r"[.,]\d{6}(\d{1,3})")
+_EPOCH_TEXT = re.compile(r"\d{9,19}(\.\d{1,9})?")
+
+
+def parse_time(raw: object, field: str = "time") -> int:
+    """Read ISO 8601 text, an epoch number or a datetime. With no offset, a time is in UTC.
+
+    >>> parse_time("1970-01-01T02:00:01+02:00"), parse_time(1)
+    (1000000000, 1000000000)
+    """
+    try:
+        nanoseconds = _nanoseconds(raw)
+    except (ValueError, ArithmeticError, TypeError):
+        raise InputError(
+            f"{field} is {shown(raw)}: give an ISO 8601 time such as 2025-03-01T12:00:00Z, or an epoch number"
+        ) from None
+    if not EARLIEST <= nanoseconds <= LATEST:
+        raise InputError(f"{field} is {shown(raw)}: give a time in the years 1678 to 2261")
+    return nanoseconds
+
+
+def format_time(nanoseconds: int) -> str:
+    """ISO 8601 in UTC, with as many decimals as the time needs.
+
+    >>> format_time(1_500_000_000)
+    '1970-01-01T00:00:01.5Z'
+    """
+    seconds, fraction = divmod(nanoseconds, SECOND)
+    whole = (_NAIVE_EPOCH + timedelta(0, seconds)).isoformat()
+    return f"{whole}.{fraction:09d}".rstrip("0") + "Z" if fraction else whole + "Z"
+
+
+def _nanoseconds(raw: object) -> int:
+    if isinstance(raw, str):
+        if _EPOCH_TEXT.fullmatch(raw):
+            return _from_epoch(Decimal(raw))
+        extra = _BEYOND_MICROSECONDS.search(raw)
+        return _from_datetime(datetime.fromisoformat(raw)) + (int(extra[1].ljust(3, "0")) if extra else 0)
+    if isinstance(raw, datetime):
+        return _from_datetime(raw) + int(getattr(raw, "nanosecond", 0))
+    if isinstance(raw, numbers.Real):
+        # Through text, so that 0.1 s is 100,000,000 ns, and True is no number.
+        return _from_epoch(Decimal(str(raw)))
+    if isinstance(raw, date) or type(raw).__name__ == "datetime64":
+        return _nanoseconds(str(raw))
+    raise TypeError
+
+
+def _from_datetime(moment: datetime) -> int:
+    return int((moment - (_EPOCH if moment.tzinfo else _NAIVE_EPOCH)) // _MICROSECOND) * 1000
+
+
+def _from_epoch(number: Decimal) -> int:
+    return int(number * next((unit for bound, unit in EPOCH_UNITS if abs(number) < bound), 1))

@@ -1,0 +1,1 @@
+"""Weightings and centres behind one interface, and the table of their names."""
