@@ -1,0 +1,203 @@
+"""Many questions' forecasts, validated, sorted and held as columns."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import repeat
+from math import isnan
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from kairosis_stream.archives.columns import (
+    KINDS,
+    NEVER,
+    NO_TIME,
+    QUESTION_TIMES,
+    ForecastColumns,
+    Objects,
+    PlacedWithdrawal,
+    QuestionColumns,
+    objects,
+    optional_times,
+    starts_of,
+)
+from kairosis_stream.archives.counts import Counts
+from kairosis_stream.archives.question import ArchivedQuestion, listed
+from kairosis_stream.core.checks import Ints
+from kairosis_stream.events.types import FIELD_OF_KIND, Close, Event, Forecast, Resolution
+
+__all__ = ["Archive", "ArchivedQuestion", "Counts"]
+
+
+class Archive:
+    """What `read_archive` and `simulate` return. Iterate over its questions, or look one up by its id.
+
+    `counts` accounts for every row that was read, and `notes` are warnings to show to the user.
+    """
+
+    def __init__(
+        self,
+        questions: QuestionColumns,
+        forecasts: ForecastColumns,
+        withdrawals: Mapping[int, tuple[PlacedWithdrawal, ...]],
+        counts: Counts,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._questions, self._forecasts, self._withdrawals = questions, forecasts, withdrawals
+        self._starts = starts_of(forecasts.sizes)
+        self._value_starts = starts_of(forecasts.sizes * np.maximum(questions.widths, 1))
+        self.counts = counts
+        self.notes = tuple(notes)
+
+    @property
+    def simulated(self) -> bool:
+        return self._questions.changes is not None
+
+    def __repr__(self) -> str:
+        return f"<Archive of {len(self):,} questions. {self.counts.summary()}>"
+
+    def __len__(self) -> int:
+        return len(self._questions.ids)
+
+    def __iter__(self) -> Iterator[ArchivedQuestion]:
+        return map(self._question, range(len(self)))
+
+    def __contains__(self, question_id: object) -> bool:
+        return str(question_id) in self._places
+
+    def __getitem__(self, question_id: str | int) -> ArchivedQuestion:
+        return self._question(self._places[str(question_id)])
+
+    @property
+    def questions(self) -> pd.DataFrame:
+        """One row a question, which `read_archive` takes as its `questions`."""
+        questions = self._questions
+        return pd.DataFrame(
+            {
+                "question_id": questions.ids,
+                "title": questions.titles,
+                "kind": objects(KINDS)[questions.kinds],
+                "options": questions.options,
+                "n": self._forecasts.sizes,
+                "status": questions.statuses,
+                "outcome": questions.outcomes,
+                **{name: _dates(questions.times[name]) for name in QUESTION_TIMES},
+            }
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row a counted forecast, by question and then by time, with the fields of a forecast event."""
+        forecasts, kinds = self._forecasts, self._each(self._questions.kinds)
+        columns: dict[str, Any] = {"question_id": self._each(self._questions.ids)}
+        if self._questions.timed.any():
+            columns["time"] = _dates(forecasts.times)
+        values = objects(self._values()) if self._questions.widths.any() else forecasts.values
+        for kind in np.unique(kinds).tolist() or [0]:
+            column = np.where(kinds == kind, values, np.nan)
+            is_number = KINDS[kind] in ("binary", "continuous")
+            columns[FIELD_OF_KIND[KINDS[kind]]] = column.astype(np.float64) if is_number else column
+        optional = {
+            "forecaster_id": forecasts.forecaster_ids,
+            "id": forecasts.ids,
+            "end_time": None if forecasts.end_times is None else _dates(forecasts.end_times),
+            "weight": forecasts.weights,
+        }
+        columns |= {name: column for name, column in optional.items() if column is not None}
+        return pd.DataFrame(columns | {k: v for k, v in forecasts.extra.items() if k not in columns})
+
+    def events(self) -> list[Event]:
+        """Every question's events as one stream in time order. Those without a time come last.
+
+        At equal times, forecasts and withdrawals keep the order in which they were read, and closes and
+        then resolutions follow them.
+        """
+        withdrawals = [placed for group in self._withdrawals.values() for placed in group]
+        others = [*(placed.event for placed in withdrawals), *self._endings()]
+        other_times = np.array([NO_TIME if e.time is None else e.time for e in others], dtype=np.int64)
+        other_arrivals = np.full(len(others), NEVER)
+        other_arrivals[: len(withdrawals)] = [placed.arrival for placed in withdrawals]
+        times = np.concatenate([self._forecasts.times, other_times])
+        arrivals = np.concatenate([self._forecasts.arrivals, other_arrivals])
+        order = np.lexsort((arrivals, np.where(times == NO_TIME, NEVER, times)))
+        events: list[Event] = objects([*self._all_forecasts(), *others])[order].tolist()
+        return events
+
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {question_id: i for i, question_id in enumerate(self._questions.ids.tolist())}
+
+    def _each(self, column: NDArray[Any]) -> NDArray[Any]:
+        """A question's column, with one element a forecast."""
+        return np.repeat(column, self._forecasts.sizes)
+
+    def _question(self, i: int) -> ArchivedQuestion:
+        questions, forecasts = self._questions, self._forecasts
+        rows = slice(self._starts.item(i), self._starts.item(i + 1))
+        values = forecasts.values[self._value_starts.item(i) : self._value_starts.item(i + 1)]
+        width, outcome = questions.widths.item(i), questions.outcomes.item(i)
+        return ArchivedQuestion(
+            id=questions.ids[i],
+            title=questions.titles[i],
+            kind=KINDS[questions.kinds.item(i)],
+            options=questions.options[i],
+            outcome=None if isnan(outcome) else outcome,
+            status=questions.statuses[i],
+            closed=questions.closed.item(i),
+            **{k: None if (time := v.item(i)) == NO_TIME else time for k, v in questions.times.items()},
+            values=values.reshape(-1, width) if width else values,
+            times=forecasts.times[rows] if questions.timed[i] else None,
+            forecaster_ids=_part(forecasts.forecaster_ids, rows),
+            ids=_part(forecasts.ids, rows),
+            end_times=_part(forecasts.end_times, rows),
+            weights=_part(forecasts.weights, rows),
+            extra={name: column[rows] for name, column in forecasts.extra.items()},
+            withdrawals=self._withdrawals.get(i, ()),
+            changes=None if questions.changes is None else questions.changes[i],
+        )
+
+    def _values(self) -> list[Any]:
+        flat: list[Any] = self._forecasts.values.tolist()
+        if not self._questions.widths.any():
+            return flat
+        widths = self._each(self._questions.widths)
+        starts = starts_of(np.maximum(widths, 1))[:-1]
+        return [
+            tuple(flat[start : start + width]) if width else flat[start]
+            for start, width in zip(starts.tolist(), widths.tolist(), strict=True)
+        ]
+
+    def _all_forecasts(self) -> Iterator[Forecast]:
+        forecasts = self._forecasts
+        return map(
+            Forecast,
+            self._each(self._questions.ids).tolist(),
+            self._values(),
+            optional_times(forecasts.times),
+            listed(forecasts.forecaster_ids),
+            listed(forecasts.ids),
+            repeat(None) if forecasts.end_times is None else optional_times(forecasts.end_times),
+            listed(forecasts.weights, 1.0),
+            self._each(objects(KINDS)[self._questions.kinds]).tolist(),
+        )
+
+    def _endings(self) -> list[Close | Resolution]:
+        questions = self._questions
+        closed, ended = questions.closed, questions.statuses != "unresolved"
+        close_times, known_times = (
+            np.where(questions.timed, questions.times[name], NO_TIME) for name in ("close_time", "known_time")
+        )
+        outcomes = [None if isnan(outcome) else outcome for outcome in questions.outcomes[ended].tolist()]
+        return [
+            *map(Close, questions.ids[closed], optional_times(close_times[closed])),
+            *map(Resolution, questions.ids[ended], outcomes, optional_times(known_times[ended])),
+        ]
+
+
+def _part(column: NDArray[Any] | Objects | None, rows: slice) -> Any:
+    return None if column is None else column[rows]
+
+
+def _dates(times: Ints) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(times.view("datetime64[ns]"), tz="UTC")

@@ -1,0 +1,78 @@
+"""The arrays inside an archive."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kairosis_stream.core.checks import Floats, Ints
+from kairosis_stream.events.types import FIELD_OF_KIND, Kind, Withdrawal
+
+Objects = NDArray[np.object_]
+Bools = NDArray[np.bool_]
+
+# NumPy's own "not a time", so that a view as datetime64 needs no conversion.
+NO_TIME = np.iinfo(np.int64).min
+NEVER = np.iinfo(np.int64).max
+KINDS: tuple[Kind, ...] = tuple(FIELD_OF_KIND)
+QUESTION_TIMES = ("open_time", "close_time", "scheduled_close_time", "resolve_time", "known_time")
+
+
+@dataclass(frozen=True)
+class QuestionColumns:
+    """One element a question. `kinds` index KINDS, and a width is 0 where a forecast is one number."""
+
+    ids: Objects
+    titles: Objects
+    kinds: NDArray[np.int8]
+    widths: Ints
+    options: Objects
+    outcomes: Floats
+    statuses: Objects
+    timed: Bools
+    closed: Bools
+    times: dict[str, Ints]
+    changes: Objects | None = None
+
+
+@dataclass(frozen=True)
+class ForecastColumns:
+    """One element a counted forecast, by question and then by time. A column that no row has is None.
+
+    `sizes` is each question's number of forecasts, `values` is flat, and `arrivals` is the order of reading.
+    """
+
+    sizes: Ints
+    values: Floats
+    times: Ints
+    arrivals: Ints
+    forecaster_ids: Objects | None = None
+    ids: Objects | None = None
+    end_times: Ints | None = None
+    weights: Floats | None = None
+    extra: dict[str, NDArray[Any]] = field(default_factory=dict)
+
+
+class PlacedWithdrawal(NamedTuple):
+    """A withdrawal that comes after the first `position` forecasts of its question."""
+
+    position: int
+    arrival: int
+    event: Withdrawal
+
+
+def objects(items: Any) -> Objects:
+    """A flat array of Python objects, even where they are tuples."""
+    return np.fromiter(items, dtype=object, count=len(items))
+
+
+def starts_of(sizes: Ints) -> Ints:
+    """Where each run begins, and then where the last one ends."""
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.int64)
+
+
+def optional_times(times: Ints) -> list[int | None]:
+    missing = times == NO_TIME
+    found: list[int | None] = (np.where(missing, None, times) if missing.any() else times).tolist()  # type: ignore[call-overload]
+    return found

@@ -1,0 +1,92 @@
+"""The PATH argument and the reading flags, which every command that takes an archive shares."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from kairosis_stream.archives.archive import Archive
+
+Command = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class ArchiveSource:
+    """The archive that the command line names. `options` are keyword arguments of `read_archive`."""
+
+    path: str | None
+    options: dict[str, Any]
+
+    def load(self, extra: Sequence[str] = ()) -> "Archive":
+        """Read it, carrying the `extra` columns, and account for its rows on standard error."""
+        if self.path is None:
+            return self._simulated(extra)
+        from kairosis_stream.archives.read import read_archive
+
+        archive = read_archive(self.path, extra=extra, **self.options)
+        click.echo(f"Read {archive.counts.summary()}.", err=True)
+        for note in archive.notes:
+            click.echo(f"Note: {note}", err=True)
+        return archive
+
+    def _simulated(self, extra: Sequence[str]) -> "Archive":
+        from kairosis_stream.archives.simulate import simulate
+
+        if self.options or extra:
+            raise click.UsageError("flags that say how to read a file need a PATH")
+        archive = simulate()
+        click.echo(
+            f"No PATH given: this is a simulated crowd of {len(archive)} questions "
+            f"and {archive.counts.used:,} forecasts, with known change points.",
+            err=True,
+        )
+        return archive
+
+
+def _mapping(_context: click.Context, _flag: click.Parameter, pairs: Sequence[str]) -> dict[str, str] | None:
+    mapping = {}
+    for pair in pairs:
+        field, equals, column = pair.partition("=")
+        if not (field and equals) or field in mapping:
+            raise click.BadParameter(f"{pair!r}: give each field once, as in probability=prediction")
+        mapping[field] = column
+    return mapping or None
+
+
+_PAIRS: dict[str, Any] = {"multiple": True, "metavar": "FIELD=COLUMN", "callback": _mapping}
+# The keyword of `read_archive`: its flag, and the flag's settings.
+_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
+    "questions": ("--questions", {"metavar": "FILE", "help": "The questions' outcomes, titles and times."}),
+    "columns": ("--column", {**_PAIRS, "help": "Read a field from this column. Repeat for more fields."}),
+    "question_columns": ("--question-column", {**_PAIRS, "help": "The same, for the questions file."}),
+    "percent": ("--percent", {"is_flag": True, "help": "Probabilities run from 0 to 100."}),
+    "day_first": ("--day-first/--month-first", {"help": "How to read a date such as 03/04/2025."}),
+    "decimal_comma": ("--decimal-comma/--decimal-point", {"help": "How to read a number such as 1,234."}),
+    "timezone": ("--timezone", {"metavar": "ZONE", "help": "The zone of times without an offset (UTC)."}),
+    "encoding": ("--encoding", {"metavar": "NAME", "help": "If not UTF-8, UTF-16 or Windows-1252."}),
+    "bots": ("--bots/--no-bots", {"help": "Keep (the default) or leave out forecasts marked as bots'."}),
+    "skip_bad_rows": ("--skip-bad-rows", {"is_flag": True, "help": "Count bad rows as refused, and go on."}),
+}
+
+
+def archive_options(*, optional: bool = False) -> Callable[[Command], Command]:
+    """Add PATH and the reading flags to a command, which gets them as `source: ArchiveSource`.
+
+    With `optional`, a command without a PATH gets a simulated crowd.
+    """
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_source(*args: Any, path: str | None, **kwargs: Any) -> Any:
+            given = {name: value for name in _FLAGS if (value := kwargs.pop(name)) is not None}
+            return command(*args, source=ArchiveSource(path, given), **kwargs)
+
+        for name, (flag, settings) in reversed(_FLAGS.items()):
+            unset = {} if "multiple" in settings else {"default": None}
+            click.option(flag, name, show_default=False, **unset, **settings)(with_source)
+        return click.argument("path", required=not optional)(with_source)
+
+    return decorate
