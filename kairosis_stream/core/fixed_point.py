@@ -1,0 +1,101 @@
+"""The model's terms as integers, which the updater and the batch form share.
+
+A log is held in base 2, in units of 2⁻³². Integer addition is associative, so the order in which terms are
+added, and the width of the processor's vectors, change no bit.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from kairosis_stream.core.checks import Ints
+from kairosis_stream.core.jit import bare_kernel, bare_part, kernel
+
+BIT = 2**32
+NAT = BIT / math.log(2)
+# The best candidate's mass is 2³⁶, so one that lies more than 36 bits (25 nats) below it has none.
+MASS_BITS = 36
+_STIRLING_FROM = 12.0
+
+
+@bare_part
+def to_fixed(nats: float) -> int:
+    return int(np.rint(nats * NAT))
+
+
+@bare_part
+def _stirling_tail(x: float) -> float:
+    inverse = 1.0 / x
+    square = inverse * inverse
+    return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square * (1 / 1680))))
+
+
+@bare_part
+def _log_rising_over_power(a: float, n: float) -> float:
+    """lnΓ(a + n) − lnΓ(a) − n·ln a + n, in a form that keeps its digits when a is large."""
+    if n == 0:
+        return 0.0
+    if a < _STIRLING_FROM:
+        return math.lgamma(a + n) - math.lgamma(a) - n * math.log(a) + n
+    return (a + n - 0.5) * math.log1p(n / a) + (_stirling_tail(a + n) - _stirling_tail(a))
+
+
+@bare_kernel
+def log_rising(a: float, n: float) -> int:
+    """lnΓ(a + n) − lnΓ(a)."""
+    return to_fixed(_log_rising_over_power(a, n) + n * math.log(a) - n)
+
+
+@bare_kernel
+def log_evidence(counts: NDArray[Any], a: float) -> int:
+    """The Dirichlet-categorical log-probability of bin counts, with the pseudo-count `a` in each bin."""
+    total, nats = 0.0, 0.0
+    for k in range(len(counts)):
+        total += counts[k]
+        nats += _log_rising_over_power(a, float(counts[k]))
+    return to_fixed(nats - _log_rising_over_power(len(counts) * a, total) - total * math.log(len(counts)))
+
+
+@bare_part
+def log_prior(p: float, age: int) -> int:
+    """age·ln(1 − p), rounded as a whole so that the error does not grow with the age."""
+    return to_fixed(age * math.log1p(-p))
+
+
+@bare_part
+def mass(deficit: int) -> int:
+    """2³⁶·2^(−deficit), rounded down, for a log that lies `deficit` below the best.
+
+    A polynomial stands in for exp, so that loops vectorise. Its relative error is below 1e-10.
+    """
+    x = (deficit & (BIT - 1)) * (1.0 / BIT)
+    square = x * x
+    low = (1.0 - x * 0.6931471771217488) + square * (0.24022642502351133 - x * 0.055503434367473486)
+    high = (0.009615457387936996 - x * 0.0013276110833066457) + square * (
+        0.00014711810989252727 - x * 1.0777969879999239e-05
+    )
+    return int((low + square * square * high) * 2.0**MASS_BITS) >> min(deficit >> 32, 63)
+
+
+@bare_part
+def weight_shift(total_mass: int, length: int) -> int:
+    """How many low bits each weight gives up, so that `length` of them sum to less than 2⁶²."""
+    shift = 0
+    while float(total_mass >> shift) * length >= 2.0**61:
+        shift += 1
+    return shift
+
+
+@kernel
+def integer_weights(logs: Ints) -> Ints:
+    """Each forecast's weight: the mass of the candidates up to its own."""
+    weights = np.empty(len(logs), np.int64)
+    best, total = np.iinfo(np.int64).min, 0
+    for r in range(len(logs)):
+        best = max(best, logs[r])
+    for r in range(len(logs)):
+        total += mass(best - logs[r])
+        weights[r] = total
+    return weights >> weight_shift(total, len(logs))

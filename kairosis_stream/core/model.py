@@ -1,0 +1,93 @@
+"""The validated settings of the model, and its tables of log-gamma sums."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from kairosis_stream.core.checks import Ints, checked_integer, checked_number, checked_numbers
+from kairosis_stream.core.fixed_point import log_prior, log_rising
+from kairosis_stream.core.jit import kernel
+from kairosis_stream.core.limits import MAX_BINS, MAX_P, MAX_PSEUDO_COUNT, MIN_PSEUDO_COUNT
+from kairosis_stream.errors import InputError, shown
+
+Bins = int | Sequence[float]
+# Zeros before each table, so that a block's candidates that are not born yet need no special case.
+TABLE_PAD = 32
+_MIN_P = 1e-300
+
+
+@dataclass
+class Model:
+    p: float
+    lam: float
+    alpha: float
+    edges: tuple[float, ...]
+    _tables: Ints = field(
+        default_factory=lambda: np.zeros((2, TABLE_PAD), np.int64), compare=False, repr=False
+    )
+
+    @property
+    def bins(self) -> int:
+        return len(self.edges) + 1
+
+    def tables(self, length: int) -> Ints:
+        """Two rows, each with its entry for n = 0..`length` at `TABLE_PAD + n`.
+
+        Row 0 is lnΓ(α′ + n) − lnΓ(α′), for a bin that holds n of the forecasts after a change. Row 1 is
+        n·ln(1 − p) − lnΓ(Kα′ + n) + lnΓ(Kα′), for a change that n forecasts follow.
+        """
+        tables = self._tables
+        if tables.shape[1] <= TABLE_PAD + length:
+            tables = self._tables = _extended(tables, capacity_for(length), self.p, self.alpha, self.bins)
+        return tables
+
+
+def checked_model(p: float, lam: float, alpha: float, bins: Bins, low: float = 0, high: float = 1) -> Model:
+    """Validate settings. Questions with equal settings share one model, and so its tables."""
+    return _shared_model(
+        checked_number(p, "p", _MIN_P, MAX_P),
+        checked_number(lam, "lam", MIN_PSEUDO_COUNT, MAX_PSEUDO_COUNT),
+        checked_number(alpha, "alpha", MIN_PSEUDO_COUNT, MAX_PSEUDO_COUNT),
+        checked_edges(bins, low, high),
+    )
+
+
+def checked_edges(bins: Bins, low: float = 0, high: float = 1) -> tuple[float, ...]:
+    """The interior edges: those given, or the floats k/K for a number of bins."""
+    if isinstance(bins, str) or not isinstance(bins, Iterable):
+        return _equal_edges(checked_integer(bins, "bins", 2, MAX_BINS))
+    edges = tuple(checked_numbers(bins, "bins", low, high).tolist())
+    if not 0 < len(edges) < MAX_BINS or any(a >= b for a, b in pairwise(edges)):
+        raise InputError(f"bins is {shown(bins)}: give 1 to {MAX_BINS - 1} interior edges, in rising order")
+    return edges
+
+
+def capacity_for(length: int) -> int:
+    """Room for `length` forecasts: doubling while that is cheap, and then growing by quarters."""
+    power = 1 << max(length - 1, 31).bit_length()
+    step = power if power <= 2**14 else power // 8
+    return max(1, -(-length // step)) * step
+
+
+_shared_model = lru_cache(maxsize=16)(Model)
+
+
+@lru_cache(maxsize=16)
+def _equal_edges(bins: int) -> tuple[float, ...]:
+    return tuple(k / bins for k in range(1, bins))
+
+
+@kernel
+def _extended(old: Ints, length: int, p: float, alpha: float, bins: int) -> Ints:
+    tables = np.empty((2, TABLE_PAD + length + 1), np.int64)
+    for i in range(tables.shape[1]):
+        n = i - TABLE_PAD
+        if i < old.shape[1]:
+            tables[0, i], tables[1, i] = old[0, i], old[1, i]
+        else:
+            tables[0, i] = log_rising(alpha, float(n))
+            tables[1, i] = log_prior(p, n) - log_rising(bins * alpha, float(n))
+    return tables

@@ -1,0 +1,64 @@
+"""The updater's entry points from Python. The caller has checked the values, and made room for them."""
+
+import math
+
+import numpy as np
+
+from kairosis_stream.core.candidates import append, rebuild
+from kairosis_stream.core.checks import Floats, Ints
+from kairosis_stream.core.fixed_point import to_fixed
+from kairosis_stream.core.jit import bare_kernel, kernel
+from kairosis_stream.core.layout import (
+    BINS,
+    BLOCK,
+    EDGES,
+    END,
+    FULL_PASS_UP_TO,
+    KEYS,
+    LAM,
+    LENGTH,
+    LOG_PRIOR_STEP,
+    part,
+    resized,
+    section,
+    to_key,
+)
+from kairosis_stream.core.median import find_median, forget_runs_from
+
+
+@kernel
+def new_state(p: float, lam: float, edges: Floats, full_pass_up_to: int) -> Ints:
+    header = np.zeros(END + 1, np.int64)
+    header[BINS], header[LAM], header[FULL_PASS_UP_TO] = len(edges) + 1, to_key(lam), full_pass_up_to
+    header[LOG_PRIOR_STEP] = to_fixed(math.log1p(-p))
+    state = resized(header, BLOCK)
+    for i in range(len(edges)):
+        section(state, EDGES)[i] = to_key(edges[i])
+    return state
+
+
+@bare_kernel
+def step(state: Ints, tables: Ints, value: float) -> float:
+    """Take one forecast, and return the median."""
+    return find_median(state, append(state, tables, to_key(value + 0.0)))
+
+
+@kernel
+def step_many(state: Ints, tables: Ints, values: Floats) -> Floats:
+    medians = np.empty(len(values))
+    for i in range(len(values)):
+        medians[i] = step(state, tables, values[i])
+    return medians
+
+
+@kernel
+def splice(state: Ints, tables: Ints, position: int, values: Floats) -> float:
+    """Put forecasts after the first `position`, all at once, and return the median."""
+    moved = state[LENGTH] - position
+    keys = part(state, KEYS, position, moved + len(values))
+    for i in range(moved - 1, -1, -1):
+        keys[i + len(values)] = keys[i]
+    for i in range(len(values)):
+        keys[i] = to_key(values[i])
+    forget_runs_from(state, position)
+    return find_median(state, rebuild(state, tables, position, state[LENGTH] + len(values)))
