@@ -13,6 +13,9 @@ _HOMES = {
     "Crowd": "crowd.crowd",
     "Method": "methods.base",
     "Settings": "methods.settings",
+    "Archive": "archives.archive",
+    "read_archive": "archives.read",
+    "simulate": "archives.simulate",
     "InputError": "errors",
     "KairosisError": "errors",
 }

@@ -45,7 +45,7 @@ def decode_event(message: bytes | str) -> Event:
         raise InputError(
             f"the message has {len(data):,} bytes, past the limit of {MAX_MESSAGE_BYTES:,}: leave out other fields"
         )
-    if data.count(b"[") + data.count(b"{") > MAX_NESTING and _depth(data) > MAX_NESTING:
+    if data.count(b"[") + data.count(b"{") > MAX_NESTING and nesting_depth(data) > MAX_NESTING:
         raise InputError(f"the message is nested past the limit of {MAX_NESTING} levels: send a flat object")
     try:
         fields = _decode_json(data)
@@ -168,6 +168,6 @@ def _outcome(fields: Mapping[str, Any]) -> float | None:
     )
 
 
-def _depth(data: bytes) -> int:
+def nesting_depth(data: bytes) -> int:
     brackets = _JSON_STRING.sub(b"", data).translate(None, _NOT_BRACKETS)
     return max(accumulate(1 if bracket in b"[{" else -1 for bracket in brackets), default=0)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+from kairosis_stream.core.posterior import Posterior
 from kairosis_stream.events.types import Forecast, Value, Withdrawal
 
 
@@ -51,8 +52,8 @@ class Method(ABC):
         """Take a late forecast that `position` others precede, or return False to be rebuilt instead."""
         return False
 
-    def latest_change(self) -> int | None:
-        """How many forecasts precede the most probable latest change, for a method that has one."""
+    def posterior(self) -> Posterior | None:
+        """The posterior over the latest change, for a method that has one."""
         return None
 
     def verify(self, forecasts: Sequence[Forecast], now: int | None) -> str | None:

@@ -1,0 +1,43 @@
+"""A user's own method: a `Method` class, or a plain function of the values so far."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from kairosis_stream.errors import InputError, shown
+from kairosis_stream.events.types import Forecast, Kind, Value
+from kairosis_stream.events.wire import checked_value
+from kairosis_stream.methods.base import Method
+
+
+def own_method(source: Callable[..., Any], kind: Kind) -> Method:
+    try:
+        inspect.signature(source).bind()
+    except (TypeError, ValueError):
+        if not (isinstance(source, type) and issubclass(source, Method)):
+            return _Function(source, kind)
+    try:
+        method = source()
+    except TypeError as error:
+        raise InputError(f"the method {shown(source)} cannot be made with no arguments: {error}") from error
+    if not isinstance(method, Method):
+        raise InputError(f"the method {shown(source)} made {shown(method)}: make it a subclass of Method")
+    return method
+
+
+class _Function(Method):
+    def __init__(self, function: Callable[..., Any], kind: Kind) -> None:
+        self._function, self._kind = function, kind
+        self._values: list[Value] = []
+
+    def update(self, forecast: Forecast) -> None:
+        self._values.append(forecast.value)
+
+    def estimate(self, now: int | None) -> Value | None:
+        estimate = self._function(np.array(self._values)) if self._values else None
+        try:
+            return None if estimate is None else checked_value(estimate, self._kind)
+        except InputError as error:
+            raise InputError(f"the method {shown(self._function)} gave a bad estimate: {error}") from None

@@ -1,0 +1,51 @@
+"""Every setting of every method, validated."""
+
+from typing import Any, Self
+
+import msgspec
+from msgspec.structs import force_setattr
+
+from kairosis_stream.core.model import Model, checked_model
+from kairosis_stream.errors import InputError, shown
+
+
+class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """The settings of the methods. `p`, `lam`, `bins`, `alpha` and `full_pass` are those of `Kairosis`.
+
+    >>> Settings(p=0.05).lam
+    0.2
+    """
+
+    p: float = 0.1
+    lam: float = 0.2
+    bins: int | tuple[float, ...] = 5
+    alpha: float = 1.0
+    full_pass: bool = False
+
+    def __post_init__(self) -> None:
+        model = self._model()
+        for name in ("p", "lam", "alpha"):
+            force_setattr(self, name, getattr(model, name))
+        force_setattr(self, "bins", model.edges if hasattr(self.bins, "__iter__") else model.bins)
+        if not isinstance(self.full_pass, bool):
+            raise InputError(f"full_pass is {shown(self.full_pass)}: give True or False")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, ready for JSON."""
+        fields: dict[str, Any] = msgspec.to_builtins(self)
+        return fields
+
+    @classmethod
+    def from_dict(cls, fields: dict[str, Any]) -> Self:
+        """The inverse of `to_dict`. A setting that is absent takes its default."""
+        try:
+            return msgspec.convert(fields, cls)
+        except msgspec.ValidationError as error:
+            raise InputError(f"bad settings: {error}") from None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # By name, so that a pickle still opens after settings are added.
+        return type(self).from_dict, (self.to_dict(),)
+
+    def _model(self) -> Model:
+        return checked_model(self.p, self.lam, self.alpha, self.bins)
