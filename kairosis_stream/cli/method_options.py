@@ -1,0 +1,52 @@
+"""The flags that choose a method and its settings."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import click
+
+Command = Callable[..., Any]
+
+# Each flag's name is a field of Settings.
+_SETTINGS = {
+    "p": click.option("--p", default=0.1, help="Prior chance of a change at each forecast."),
+    "lam": click.option("--lam", default=0.2, help="λ: pseudo-counts a forecast, before the change."),
+    "alpha": click.option("--alpha", default=1.0, help="α′: each bin's pseudo-count after the change."),
+    "bins": click.option("--bins", default=5, help="Number of bins."),
+    "full_pass": click.option(
+        "--full-pass", is_flag=True, help="Update every candidate each time: slower, with the same result."
+    ),
+}
+
+
+def settings_options(command: Command) -> Command:
+    """Add the settings' flags, and pass the command `settings`."""
+
+    @wraps(command)
+    def with_settings(**arguments: Any) -> Any:
+        from kairosis_stream.methods.settings import Settings
+
+        settings = Settings(**{name: arguments.pop(name) for name in _SETTINGS})
+        return command(settings=settings, **arguments)
+
+    decorated: Command = with_settings
+    for option in reversed(_SETTINGS.values()):
+        decorated = option(decorated)
+    return decorated
+
+
+def method_options(command: Command) -> Command:
+    """Add --method and the settings' flags, and pass the command `method` and `settings`."""
+
+    @wraps(command)
+    def with_method(**arguments: Any) -> Any:
+        from kairosis_stream.methods.table import check_method
+
+        check_method(arguments["method"])
+        return command(**arguments)
+
+    help_text = "kairosis, median, mean, recent, decay, community, and others: an unknown name lists them."
+    return click.option("--method", default="kairosis", metavar="NAME", help=help_text)(
+        settings_options(with_method)
+    )

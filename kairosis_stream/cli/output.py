@@ -1,0 +1,59 @@
+"""What commands print: results on standard output, and everything else on standard error."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+import click
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
+
+
+def printable(text: str) -> str:
+    """Users' text with its control characters spelled out, so that it cannot drive a terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def note(message: str) -> None:
+    click.echo(printable(message), err=True)
+
+
+def print_json(document: object) -> None:
+    """NaN and the infinities, which JSON lacks, become null."""
+    import msgspec
+
+    click.echo(msgspec.json.format(msgspec.json.encode(document, enc_hook=lambda array: array.tolist())))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,)) -> None:
+    """Aligned columns that are never cut short. Those not listed in `left` are aligned right."""
+    from rich.cells import cell_len
+
+    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    for number, line in enumerate(lines):
+        pads = (" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True))
+        cells = (c + pad if i in left else pad + c for i, (c, pad) in enumerate(zip(line, pads, strict=True)))
+        click.secho("  ".join(cells).rstrip(), bold=number == 0 or None)
+
+
+@contextmanager
+def progress(description: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Give a function that advances a bar, or, with no terminal, prints a line at each quarter."""
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task(description, total=total)
+            yield lambda count: bar.advance(task, count)
+        return
+    done = 0
+
+    def advance(count: int) -> None:
+        nonlocal done
+        before, done = done, done + count
+        if total and 4 * done // total > 4 * before // total:
+            note(f"{description}: {done:,} of {total:,}")
+
+    yield advance

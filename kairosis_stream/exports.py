@@ -1,0 +1,40 @@
+"""Tables that we write for users, as CSV or Parquet."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from kairosis_stream.errors import InputError
+from kairosis_stream.files import PathLike, replacing
+
+_SUFFIXES = (".csv", ".parquet")
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_NUMBER = re.compile(r"-\d+(\.\d+)?")
+
+
+def check_table_path(path: PathLike) -> None:
+    """Refuse a path that `write_table` would refuse, before the work is done."""
+    target = Path(path)
+    if target.suffix.lower() not in _SUFFIXES or not target.parent.is_dir():
+        raise InputError(
+            f"cannot write {target}: give a name that ends in .csv or .parquet, in a folder that exists"
+        )
+
+
+def write_table(table: pd.DataFrame, path: PathLike) -> None:
+    """Write atomically. In a CSV, text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    check_table_path(path)
+    with replacing(path) as scratch:
+        if Path(path).suffix.lower() == ".parquet":
+            table.to_parquet(scratch, index=False)
+            return
+        text = table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
+        safe = table.assign(**{name: text[name].astype(object).map(_inert) for name in text.columns})
+        safe.rename(columns=_inert).to_csv(scratch, index=False)
+
+
+def _inert(cell: object) -> object:
+    if isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell):
+        return f"'{cell}"
+    return list(cell) if isinstance(cell, tuple) else cell
