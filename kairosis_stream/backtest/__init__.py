@@ -1,0 +1,1 @@
+"""Replay, scores, comparison, the sweep, and the published procedure."""
