@@ -76,3 +76,18 @@ def optional_times(times: Ints) -> list[int | None]:
     missing = times == NO_TIME
     found: list[int | None] = (np.where(missing, None, times) if missing.any() else times).tolist()  # type: ignore[call-overload]
     return found
+
+
+def first_rows(questions: Ints, rows: Bools) -> Ints:
+    """The first of these rows in each question that has one."""
+    found = np.flatnonzero(rows)
+    firsts = np.full(questions.max(initial=0) + 1, len(rows))
+    np.minimum.at(firsts, questions[found], found)
+    return firsts[firsts < len(rows)]
+
+
+def standing(questions: Ints, values: Ints, firsts: Ints) -> Ints:
+    """For each row, the value that its question has in the rows `firsts`."""
+    by_question = np.zeros(questions.max(initial=0) + 1, dtype=np.int64)
+    by_question[questions[firsts]] = values[firsts]
+    return by_question[questions]

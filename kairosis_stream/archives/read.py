@@ -1,88 +1,174 @@
-"""Reading an archive of forecasts."""
+"""Reading an archive of forecasts, whatever its format and layout."""
 
+import os
+from collections.abc import Mapping, Sequence
+from datetime import tzinfo
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from kairosis_stream.archives.archive import Archive
-from kairosis_stream.archives.authors import infer_forecasters
-from kairosis_stream.archives.columns import NO_TIME, ForecastColumns, QuestionColumns, objects
-from kairosis_stream.archives.counts import Counts
+from kairosis_stream.archives.assemble import assemble
+from kairosis_stream.archives.cells.text import as_text
+from kairosis_stream.archives.cells.times import parse_times
+from kairosis_stream.archives.columns import NO_TIME
+from kairosis_stream.archives.download import fetched_folder
+from kairosis_stream.archives.layouts.names import FORECAST_NAMES, QUESTION_NAMES, checked_mapping
+from kairosis_stream.archives.layouts.recognise import (
+    forecast_sheet,
+    holds_questions,
+    known_keys,
+    question_sheet,
+)
+from kairosis_stream.archives.options import Reading, checked_encoding, checked_zone
+from kairosis_stream.archives.rows import Rows, parse_rows
+from kairosis_stream.archives.sheet import Sheet, joined
+from kairosis_stream.archives.tables.formats import tables_of
+from kairosis_stream.archives.tables.frames import frame_table
+from kairosis_stream.archives.tables.sources import documents
+from kairosis_stream.archives.tables.table import Table, key_of, printable
+from kairosis_stream.core.checks import Floats, Ints
+from kairosis_stream.errors import InputError, shown
+from kairosis_stream.files import PathLike
 
-_NAMES = {
-    "t": "time", "x": "probability", "publish_time": "open_time", "resolution": "outcome",
-    "userId": "forecaster_id", "probAfter": "probability", "contractId": "question_id",
-    "closeTime": "close_time", "resolutionTime": "resolve_time",
-}  # fmt: skip
+_OTHER_EXPORT_FILES = ("commentdata", "scoredata", "keyfactordata")
 
 
-def _ns(frame: Any, name: str) -> Any:
-    if name not in frame:
-        return np.full(len(frame), NO_TIME)
-    column = frame[name]
-    how: Any = {"unit": "ms"} if column.dtype.kind in "if" else {"format": "ISO8601"}
-    return pd.DatetimeIndex(pd.to_datetime(column, utc=True, **how)).as_unit("ns").asi8  # type: ignore[attr-defined]
+def read_archive(
+    source: PathLike | pd.DataFrame | Archive,
+    questions: PathLike | pd.DataFrame | None = None,
+    *,
+    columns: Mapping[str, str | None] | None = None,
+    question_columns: Mapping[str, str | None] | None = None,
+    percent: bool = False,
+    day_first: bool | None = None,
+    decimal_comma: bool | None = None,
+    timezone: str | tzinfo | None = None,
+    encoding: str | None = None,
+    bots: bool = True,
+    skip_bad_rows: bool = False,
+    extra: Sequence[str] = (),
+) -> Archive:
+    """Read, validate and sort forecasts, counting out repeats and those made after the close.
 
+    `source` is a file, a folder, "-" for standard input, "metaculus" for the fetched archive, or a DataFrame.
+    An `Archive` is returned as it is. `questions` holds the outcomes, titles and times.
 
-def _csv(paths: Any) -> Any:
-    kinds = {"question_id": str, "forecaster_id": str}
-    frames = [pd.read_csv(p, dtype=kinds, float_precision="round_trip") for p in paths]
-    return pd.concat(frames, ignore_index=True).rename(columns=_NAMES)
+    `columns` and `question_columns` map a field to its column, or to None to leave it out. `percent` says
+    that probabilities run to 100. `day_first` and `decimal_comma` settle 03/04/2025 and 1,234 where no other
+    row does. `timezone` is for times without an offset. `extra` names more columns to carry along. A bad row
+    raises `InputError`, or with `skip_bad_rows` is counted in `counts` and described in `notes`.
 
-
-def read_archive(source: Any, questions: Any = None, **options: Any) -> Archive:
-    """Read a CSV file or a folder of them."""
-    if isinstance(source, Archive):
-        return source
-    paths = sorted(Path(source).glob("*.csv")) if Path(source).is_dir() else [Path(source)]
-    about = [p for p in paths if p.stem in ("questions", "markets")]
-    rows = _csv([p for p in paths if p not in about])
-    rows["time"] = _ns(rows, "time" if "time" in rows else "createdTime")
-    facts = _csv([questions] if questions else about) if questions or about else rows
-    facts = facts if "question_id" in facts else facts.rename(columns={"id": "question_id"})
-    facts = facts.rename(columns={"createdTime": "open_time"}).drop_duplicates("question_id")
-    ids = pd.Index(facts.question_id)
-    rows["q"] = ids.get_indexer(rows.question_id)
-    if "open_time" in rows:
-        rows["forecaster_id"] = infer_forecasters(rows.q.to_numpy(), rows.time.to_numpy()).astype(str)
-    field = "probability" if "probability" in rows else "value"
-    distinct = rows.drop_duplicates([c for c in ("q", "time", field, "forecaster_id") if c in rows])
-    close, resolve = _ns(facts, "close_time"), _ns(facts, "resolve_time")
-    close = np.where((resolve != NO_TIME) & (resolve < close), resolve, close)
-    used = distinct[(close[distinct.q] == NO_TIME) | (distinct.time <= close[distinct.q])]
-    used = used.sort_values(["q", "time"], kind="stable")
-    last = close.copy()
-    np.maximum.at(last, rows.q, rows.time)
-    raw = facts.outcome if "outcome" in facts else pd.Series([np.nan] * len(ids))
-    outcomes = np.array([{"YES": 1, "NO": 0, "MKT": np.nan}.get(o, o) for o in raw], dtype=float)
-    return Archive(
-        QuestionColumns(
-            objects(ids),
-            objects(facts.title if "title" in facts else [None] * len(ids)),
-            np.full(len(ids), field == "value", dtype=np.int8),
-            np.zeros(len(ids), dtype=np.int64),
-            objects([None] * len(ids)),
-            outcomes,
-            objects(["unresolved" if np.isnan(o) else "resolved" for o in outcomes]),
-            np.ones(len(ids), dtype=bool),
-            close != NO_TIME,
-            {
-                "open_time": _ns(facts, "open_time"),
-                "close_time": close,
-                "scheduled_close_time": close,
-                "resolve_time": resolve,
-                "known_time": np.where(resolve == NO_TIME, last, resolve),
-            },
-        ),
-        ForecastColumns(
-            np.bincount(used.q, minlength=len(ids)),
-            used[field].to_numpy(dtype=float),
-            used.time.to_numpy(),
-            used.index.to_numpy(),
-            objects(used.forecaster_id) if "forecaster_id" in used else None,
-        ),
-        {},
-        Counts(len(rows), len(used), len(rows) - len(distinct), len(distinct) - len(used)),
+    >>> frame = pd.DataFrame({"Question ID": [7, 7, 7], "Time": [2, 1, 2], "Forecast": ["40%", "0.2", "40%"]})
+    >>> archive = read_archive(frame)
+    >>> archive["7"].values.tolist(), archive.counts.repeated
+    ([0.2, 0.4], 1)
+    """
+    reading = Reading(
+        checked_mapping(columns, FORECAST_NAMES, "--column (columns=)"),
+        checked_mapping(question_columns, QUESTION_NAMES, "--question-column (question_columns=)"),
+        percent,
+        day_first,
+        decimal_comma,
+        checked_zone(timezone),
+        checked_encoding(encoding),
+        bots,
+        skip_bad_rows,
+        (extra,) if isinstance(extra, str) else tuple(extra),
     )
+    if isinstance(source, Archive):
+        if questions is not None:
+            raise InputError(
+                "an Archive has its questions already: give questions= with a path or a DataFrame"
+            )
+        return source
+    return assemble(*_read(source, questions, reading))
+
+
+class AuthorsRows(NamedTuple):
+    """One question of the authors' archive as its file has it: unsorted, with repeats and late forecasts."""
+
+    id: str
+    times: Ints
+    values: Floats
+    publish_wall_time: int
+    outcome: float | None
+
+
+def read_authors_rows(source: PathLike | pd.DataFrame) -> list[AuthorsRows]:
+    """The rows that the published procedure works on. `publish_wall_time` has its offset dropped."""
+    rows, about = _read(source, None, Reading())
+    if not rows.sheet.traits.grouped_by_forecaster:
+        raise InputError(
+            f"{rows.sheet.origins[0].name} is not the authors' archive, whose columns include publish_time, "
+            "t and x: run `kairosis fetch metaculus`, and give metaculus as the path"
+        )
+    archive = assemble(rows, about)
+    order = np.argsort(rows.questions.codes, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(rows.questions.codes[order])) + 1)
+    opened = as_text(rows.sheet.cells["open_time"].take([group[0] for group in groups]))
+    walls = parse_times(
+        pc.replace_substring_regex(opened, r"(:\d\d(?:\.\d+)?)(Z|[+-]\d\d:?\d\d)$", r"\1"), None
+    )
+    if (missing := walls.values == NO_TIME).any() or not walls.local.all():
+        row = groups[(missing | ~walls.local).argmax()][0]
+        raise InputError(f"{rows.sheet.describe(row, 'open_time')}: give an ISO 8601 time")
+    return [
+        AuthorsRows(question.id, rows.times[group], rows.values.taken(group), wall, question.outcome)
+        for question, group, wall in zip(archive, groups, walls.values.tolist(), strict=False)
+    ]
+
+
+def _read(source: Any, questions: Any, reading: Reading) -> tuple[Rows, list[Sheet]]:
+    if isinstance(source, str) and isinstance(questions, str) and source == questions == "-":
+        raise InputError("standard input can hold the forecasts or the questions: give a path for the other")
+    if isinstance(source, str) and source == "metaculus" and not Path(source).exists():
+        source = fetched_folder()
+    forecasts, about = _sheets(_tables(source, "the DataFrame", reading), reading)
+    if questions is not None:
+        tables = _tables(questions, "the questions DataFrame", reading)
+        tables = [table for table in tables if holds_questions(table, reading)] or tables
+        about.append(joined([question_sheet(table, reading) for table in tables]))
+    elif reading.question_columns and not about:
+        raise InputError(
+            "--question-column (question_columns=) is for a questions file: give it with --questions"
+        )
+    if not len(forecasts) and forecasts.left_out["aggregate_rows"]:
+        raise InputError(
+            f"{forecasts.origins[0].name} holds no individual forecasts, only "
+            f"{forecasts.left_out['aggregate_rows']:,} aggregate rows: ask its source for each forecaster's own"
+        )
+    return parse_rows(forecasts), about
+
+
+def _tables(source: Any, name: str, reading: Reading) -> list[Table]:
+    if isinstance(source, pd.DataFrame) or hasattr(source, "__arrow_c_stream__"):
+        return [frame_table(source, name)]
+    if not isinstance(source, str | os.PathLike) or source == "":
+        raise InputError(f"cannot read {shown(source)}: give a path or a DataFrame")
+    known, tables = known_keys(reading), []
+    files = list(documents(os.fsdecode(source), reading))
+    for document in files:
+        if len(files) > 1 and key_of(document.stem) in _OTHER_EXPORT_FILES:
+            continue
+        found = [table for table in tables_of(document, known, reading) if table.headers]
+        if not found:
+            reading.note(f"{document.name} is empty.")
+        tables += found
+    if not tables:
+        where = files[0].name if len(files) == 1 else printable(os.fsdecode(source))
+        raise InputError(f"{where} is empty: give a table with a header, or JSON objects")
+    return tables
+
+
+def _sheets(tables: list[Table], reading: Reading) -> tuple[Sheet, list[Sheet]]:
+    """The forecasts, and the questions that lie beside them."""
+    beside = [len(tables) > 1 and holds_questions(table, reading) for table in tables]
+    if all(beside):
+        beside[0] = False
+    forecasts = [forecast_sheet(t, reading) for t, about in zip(tables, beside, strict=True) if not about]
+    questions = [question_sheet(t, reading) for t, about in zip(tables, beside, strict=True) if about]
+    return joined(forecasts), [joined(questions)] if questions else []

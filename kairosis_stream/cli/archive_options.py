@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from kairosis_stream.cli.output import note
+
 if TYPE_CHECKING:
     from kairosis_stream.archives.archive import Archive
 
@@ -27,9 +29,9 @@ class ArchiveSource:
         from kairosis_stream.archives.read import read_archive
 
         archive = read_archive(self.path, extra=extra, **self.options)
-        click.echo(f"Read {archive.counts.summary()}.", err=True)
-        for note in archive.notes:
-            click.echo(f"Note: {note}", err=True)
+        note(f"Read {archive.counts.summary()}.")
+        for text in archive.notes:
+            note(f"Note: {text}")
         return archive
 
     def _simulated(self, extra: Sequence[str]) -> "Archive":
@@ -38,10 +40,9 @@ class ArchiveSource:
         if self.options or extra:
             raise click.UsageError("flags that say how to read a file need a PATH")
         archive = simulate()
-        click.echo(
+        note(
             f"No PATH given: this is a simulated crowd of {len(archive)} questions "
-            f"and {archive.counts.used:,} forecasts, with known change points.",
-            err=True,
+            f"and {archive.counts.used:,} forecasts, with known change points."
         )
         return archive
 

@@ -1,0 +1,218 @@
+"""From sheets of forecasts and of questions to an archive."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from kairosis_stream.archives import sieve
+from kairosis_stream.archives.archive import Archive
+from kairosis_stream.archives.authors import infer_forecasters
+from kairosis_stream.archives.cells.text import distinct, spread, without
+from kairosis_stream.archives.columns import (
+    KINDS,
+    NEVER,
+    NO_TIME,
+    Bools,
+    ForecastColumns,
+    Objects,
+    PlacedWithdrawal,
+    QuestionColumns,
+    objects,
+    optional_times,
+    starts_of,
+)
+from kairosis_stream.archives.counts import Counts
+from kairosis_stream.archives.facts import Facts
+from kairosis_stream.archives.rows import CLOSE, FORECAST, RESOLUTION, WITHDRAWAL, Coded, Rows
+from kairosis_stream.archives.sheet import Sheet
+from kairosis_stream.archives.tables.table import listing
+from kairosis_stream.core.checks import Ints, check_length
+from kairosis_stream.errors import InputError, shown
+from kairosis_stream.events.types import Withdrawal
+
+
+def assemble(rows: Rows, about: Sequence[Sheet]) -> Archive:
+    """`about` are the sheets of questions, of which a later one overrides an earlier."""
+    sheet = rows.sheet
+    if sheet.refused.any():
+        rows = replace(rows, questions=Coded(*distinct(without(sheet.cells["question_id"], sheet.refused))))
+    ids, places = _question_ids(rows, about)
+    facts = Facts(len(ids))
+    timed = sieve.refuse_mixed_times(rows, facts.size)
+    sieve.refuse_second_outcomes(rows)
+    facts.add(sheet, rows.questions.codes, rows.of_type(RESOLUTION))
+    for questions, codes in zip(about, places, strict=True):
+        facts.add(questions, codes)
+    options = facts.options()
+    kinds, widths = sieve.refuse_other_shapes(rows, facts.texts["kind"], options)
+    order, repeated = sieve.without_repeats(rows, facts.size)
+    has_rows = np.arange(facts.size) < len(rows.questions.texts)
+    statuses, outcomes = facts.outcomes(kinds, widths, options, has_rows)
+    times, closed, late = _closes(rows, facts, statuses != "unresolved")
+    # A question with no rows is timed if its close is.
+    timed |= ~has_rows & closed
+    options[kinds != KINDS.index("choice")] = None
+    questions_found = QuestionColumns(
+        ids, facts.texts["title"], kinds, widths, options, outcomes, statuses, timed, closed, times
+    )
+
+    kept = order[~late[order]]
+    forecasts = _forecasts(rows, kept[rows.types[kept] == FORECAST], ids)
+    used = int(forecasts.sizes.sum())
+    counts = Counts(
+        rows=len(sheet) + sheet.left_out.total(),
+        used=used,
+        repeated=repeated,
+        after_close=len(order) - len(kept),
+        refused=int(sheet.refused.sum()),
+        other_events=len(kept) - used,
+        **sheet.left_out,
+    )
+    _note_doubts(rows, questions_found, forecasts)
+    return Archive(
+        questions_found,
+        forecasts,
+        _withdrawals(rows, kept, ids, forecasts.sizes),
+        counts,
+        sheet.reading.notes,
+    )
+
+
+def _question_ids(rows: Rows, about: Sequence[Sheet]) -> tuple[Objects, list[Ints]]:
+    """Those of the forecasts and then the others, and the place among them of each row of `about`."""
+    sheet, asked = rows.sheet, rows.questions.texts
+    for questions in about:
+        questions.refuse(
+            distinct(questions.cells["question_id"])[0] < 0, "question_id", "give the question's id"
+        )
+    columns = [without(questions.cells["question_id"], questions.refused) for questions in about]
+    codes, ids = distinct(pa.concat_arrays([asked, *columns]))
+    if not len(ids):
+        found = (
+            f"no row that can be used. {sheet.reading.notes[-1]}" if sheet.refused.any() else "no forecasts"
+        )
+        raise InputError(f"{sheet.origins[0].name} holds {found}")
+    listed = codes[len(asked) :]
+    unlisted = asked.filter(~np.isin(np.arange(len(asked)), listed)).to_pylist() if about else []
+    if unlisted and len(unlisted) == len(asked) < len(ids):
+        raise InputError(
+            f"no question of {sheet.origins[0].name} ({listing(unlisted, 3)}) is in {about[-1].origins[0].name} "
+            f"({listing(ids[len(asked) :].to_pylist(), 3)}): give both the same ids"
+        )
+    if unlisted:
+        sheet.reading.note(
+            f"{about[-1].origins[0].name} has no row for these questions: {listing(unlisted, 5)}."
+        )
+    return ids.to_numpy(zero_copy_only=False), np.split(
+        listed, starts_of(np.array([*map(len, about)], int))[1:-1]
+    )[: len(about)]
+
+
+def _closes(rows: Rows, facts: Facts, ended: Bools) -> tuple[dict[str, Ints], Bools, Bools]:
+    """The questions' times, which of them are closed, and which rows come after their question's close."""
+    questions, given = rows.questions.codes, facts.times
+    moves = ~rows.sheet.refused & (rows.types <= WITHDRAWAL)
+    last = np.full(facts.size, NO_TIME)
+    np.maximum.at(last, questions[moves], rows.times[moves])
+    resolved = _earliest(
+        _first_time(rows, RESOLUTION, facts.size), np.where(ended, given["resolve_time"], NO_TIME)
+    )
+    stated = _earliest(given["close_time"], _first_time(rows, CLOSE, facts.size))
+    # A scheduled close that may still lie ahead would make "now" the future.
+    scheduled = given["scheduled_close_time"]
+    passed = (stated == NO_TIME) & (ended | (last > scheduled))
+    close = _earliest(np.where(passed, scheduled, stated), resolved)
+
+    endings = np.flatnonzero(~rows.sheet.refused & (rows.types >= CLOSE))
+    closing_rows = np.full(facts.size, NEVER)
+    np.minimum.at(closing_rows, questions[endings], endings)
+    late = rows.times > np.where(close == NO_TIME, NEVER, close)[questions]
+    if len(endings):
+        late |= (rows.times == NO_TIME) & (np.arange(len(questions)) > closing_rows[questions])
+    times = {
+        "open_time": given["open_time"],
+        "close_time": close,
+        "scheduled_close_time": np.where(scheduled == NO_TIME, stated, scheduled),
+        "resolve_time": resolved,
+        "known_time": np.where(ended & (resolved == NO_TIME), np.maximum(close, last), resolved),
+    }
+    return times, (close != NO_TIME) | (closing_rows != NEVER), late & moves
+
+
+def _first_time(rows: Rows, event_type: int, size: int) -> Ints:
+    which, firsts = rows.of_type(event_type), np.full(size, NEVER)
+    np.minimum.at(firsts, rows.questions.codes[which], rows.times[which])
+    return np.where(firsts == NEVER, NO_TIME, firsts)
+
+
+def _earliest(one: Ints, other: Ints) -> Ints:
+    return np.where((one == NO_TIME) | ((other != NO_TIME) & (other < one)), other, one)
+
+
+def _forecasts(rows: Rows, used: Ints, ids: Objects) -> ForecastColumns:
+    sizes = np.bincount(rows.questions.codes[used], minlength=len(ids))
+    try:
+        check_length(sizes.max())
+    except InputError as error:
+        raise InputError(f"question {shown(ids[sizes.argmax()])}: {error}") from None
+    forecasters = _texts(rows.forecasters, used)
+    if rows.sheet.traits.grouped_by_forecaster and forecasters is None:
+        indexes = infer_forecasters(rows.questions.codes, rows.times)[used]
+        forecasters = objects([str(i) for i in range(indexes.max(initial=0) + 1)])[indexes]
+    return ForecastColumns(
+        sizes=sizes,
+        values=rows.values.taken(used),
+        times=rows.times[used],
+        arrivals=used,
+        forecaster_ids=forecasters,
+        ids=_texts(rows.ids, used),
+        end_times=None if rows.end_times is None else rows.end_times[used],
+        weights=None if rows.weights is None else rows.weights[used],
+        extra={name: column[used] for name, column in rows.extra.items()},
+    )
+
+
+def _texts(column: Coded, which: Ints) -> Objects | None:
+    return spread(column.codes[which], column.texts) if len(column.texts) else None
+
+
+def _withdrawals(
+    rows: Rows, kept: Ints, ids: Objects, sizes: Ints
+) -> dict[int, tuple[PlacedWithdrawal, ...]]:
+    withdrawn = rows.types[kept] == WITHDRAWAL
+    if not withdrawn.any():
+        return {}
+    which = kept[withdrawn]
+    questions = rows.questions.codes[which]
+    positions = np.cumsum(rows.types[kept] == FORECAST)[withdrawn] - starts_of(sizes)[questions]
+    forecasters, names = (
+        spread(column.codes[which], column.texts) for column in (rows.forecasters, rows.ids)
+    )
+    events = map(Withdrawal, ids[questions], forecasters, optional_times(rows.times[which]), names)
+    placed: dict[int, list[PlacedWithdrawal]] = {}
+    for question, *rest in zip(questions.tolist(), positions.tolist(), which.tolist(), events, strict=True):
+        placed.setdefault(question, []).append(PlacedWithdrawal(*rest))
+    return {question: tuple(group) for question, group in placed.items()}
+
+
+def _note_doubts(rows: Rows, questions: QuestionColumns, forecasts: ForecastColumns) -> None:
+    """Say so when a reading is valid, and yet probably not what was meant."""
+    note, values, has_rows = rows.sheet.reading.note, forecasts.values, forecasts.sizes > 0
+    outcomes = questions.outcomes[has_rows & (questions.statuses == "resolved")]
+    all_points = (questions.kinds[has_rows] == KINDS.index("continuous")).all()
+    if (
+        all_points
+        and len(outcomes)
+        and np.isin(outcomes, (0, 1)).all()
+        and 0 <= values.min() <= values.max() <= 1
+    ):
+        note("The forecasts were read as numbers. If they are probabilities, use --column probability=value.")
+    untimed = has_rows & ~questions.timed
+    if (unjudged := untimed & (questions.times["close_time"] != NO_TIME)).any():
+        note(
+            f"Forecasts with no time count whenever the close was: {listing(questions.ids[unjudged].tolist(), 5)}."
+        )
+    if untimed.any() and questions.timed[has_rows].any():
+        note(f"Only these questions have no times: {listing(questions.ids[untimed].tolist(), 5)}.")

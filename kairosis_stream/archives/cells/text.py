@@ -1,0 +1,131 @@
+"""Raw columns as Arrow arrays of one type, and as text."""
+
+import numbers
+from collections.abc import Callable
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from kairosis_stream.archives.columns import Bools, Objects
+from kairosis_stream.archives.tables.table import RawColumn
+from kairosis_stream.core.checks import Ints
+
+TEXT = pa.large_string()
+# How R, SQL and spreadsheets write a cell that has no value.
+MISSING_WORDS = ("NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "<NA>", "NaT", "\\N")
+_NATIVE_TYPES = ({str}, {int}, {float}, {bool})
+_LIST_TYPES = {list, tuple, np.ndarray}
+
+
+def as_array(column: RawColumn, *, trim: bool = False) -> pa.Array:
+    """One array of text, numbers, booleans, times or lists of numbers. Anything else becomes text.
+
+    With `trim`, text loses the space around it, and an empty cell becomes null.
+    """
+    cells = _from_objects(column) if isinstance(column, list) else column
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.cast(cells.type.value_type)
+    if pa.types.is_floating(cells.type) and cells.type != pa.float64():
+        # Through text, so that a float32's 0.2 stays on its bin's edge.
+        cells = cells.cast(pa.float32()).cast(TEXT).cast(pa.float64())
+    elif not _is_plain(cells.type):
+        cells = as_text(cells)
+    if isinstance(cells, pa.ChunkedArray):
+        cells = cells.combine_chunks()
+    if trim and cells.type == TEXT:
+        cells = pc.utf8_trim_whitespace(cells)
+        cells = without(cells, flags(pc.equal(pc.binary_length(cells), 0)))
+    return cells
+
+
+def as_text(cells: pa.Array) -> pa.Array:
+    try:
+        return cells.cast(TEXT)
+    except pa.ArrowException:
+        return pa.array([_written(item) for item in cells.to_pylist()], TEXT)
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
+
+
+def is_number(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_integer(kind) or pa.types.is_floating(kind))
+
+
+def is_time(kind: pa.DataType) -> bool:
+    return bool(pa.types.is_timestamp(kind) or pa.types.is_date(kind))
+
+
+def flags(truths: pa.Array) -> Bools:
+    """Arrow's booleans for NumPy, where null is false."""
+    return np.array(truths.fill_null(False), dtype=bool)
+
+
+def filled(cells: pa.Array) -> Bools:
+    """Which cells hold something, in a column where a word such as NA means that they do not."""
+    if cells.type == TEXT:
+        return ~flags(pc.is_in(cells, pa.array([*MISSING_WORDS, "", None], TEXT)))
+    return ~flags(pc.is_null(cells, nan_is_null=True))
+
+
+def without(cells: pa.Array, rows: Bools) -> pa.Array:
+    return pc.if_else(rows, pa.scalar(None, cells.type), cells) if rows.any() else cells
+
+
+def distinct(cells: pa.Array) -> tuple[Ints, pa.Array]:
+    """Each cell's place among the different texts, in order of first appearance. Null is -1."""
+    encoded = pc.dictionary_encode(as_text(cells))
+    return np.array(encoded.indices.fill_null(-1), dtype=np.int64), encoded.dictionary
+
+
+def spread(codes: Ints, texts: pa.Array) -> Objects:
+    """The inverse of `distinct`, as Python strings that equal cells share."""
+    return np.append(texts.to_numpy(zero_copy_only=False), np.array([None]))[codes]
+
+
+def each(cells: pa.Array, convert: Callable[[str], Any], default: Any, dtype: Any = object) -> Any:
+    """Convert each different text once. A null cell gets `default`."""
+    codes, texts = distinct(cells)
+    converted = [*map(convert, texts.to_pylist()), default]
+    return np.fromiter(converted, dtype, len(converted))[codes]
+
+
+def _is_plain(kind: pa.DataType) -> bool:
+    if is_list(kind):
+        return is_number(kind.value_type)
+    return is_number(kind) or is_time(kind) or kind in (TEXT, pa.bool_())
+
+
+def _from_objects(items: list[Any]) -> pa.Array:
+    types = set(map(type, items)) - {type(None)}
+    try:
+        if types in _NATIVE_TYPES:
+            return pa.array(items, TEXT if types == {str} else None)
+        if types and types <= _LIST_TYPES and _holds_only_numbers(items):
+            return pa.array(items, pa.large_list(pa.float64()))
+    except (pa.ArrowException, OverflowError, UnicodeError, TypeError):
+        pass
+    return pa.array([_written(item) for item in items], TEXT)
+
+
+def _holds_only_numbers(lists: list[Any]) -> bool:
+    return {type(x) for items in lists if items is not None for x in items} <= {float, int, np.float64}
+
+
+def _written(item: Any) -> str | None:
+    """A Python object as it would stand in a CSV file."""
+    if item is None:
+        return None
+    if isinstance(item, str):
+        return item if item.isascii() else item.encode(errors="backslashreplace").decode()
+    if isinstance(item, date):
+        return item.isoformat()
+    if isinstance(item, list | tuple | np.ndarray):
+        return f"[{', '.join(repr(str(x)) if isinstance(x, str) else str(_written(x)) for x in item)}]"
+    if isinstance(item, numbers.Integral) and int(item).bit_length() > 4000:
+        return "a number of thousands of digits"
+    return str(item)

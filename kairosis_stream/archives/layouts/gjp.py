@@ -1,0 +1,98 @@
+"""The Good Judgment Project, whose surveys have one row for each option of a forecast."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from kairosis_stream.archives.cells.numbers import parse_numbers
+from kairosis_stream.archives.cells.text import (
+    TEXT,
+    as_array,
+    as_text,
+    distinct,
+    each,
+    filled,
+    flags,
+    without,
+)
+from kairosis_stream.archives.columns import Bools, starts_of
+from kairosis_stream.archives.sheet import Sheet
+from kairosis_stream.archives.values import probabilities_of, strays_from_one
+from kairosis_stream.core.checks import Floats, Ints
+
+_WITHDRAWAL = 4
+_LETTERS = {letter: i for i, letter in enumerate("abcdefghijklmnopqrstuvwxyz")}
+_OPTION_MARK = re.compile(r",?\s*\([a-z]\)\s+")
+
+
+def adjust_survey(sheet: Sheet) -> Sheet:
+    """One row a forecast. With two options it is binary, and its probability is that of option a."""
+    cells = sheet.cells
+    if "forecaster_id" in cells:
+        cells["forecaster_id"] = without(cells["forecaster_id"], ~filled(cells["forecaster_id"]))
+    withdrawn = parse_numbers(cells.pop("fcast_type")) == _WITHDRAWAL
+    options = each(cells["option"], lambda text: _LETTERS.get(text.lower(), -1), -1, np.int64)
+    sheet.refuse(~withdrawn & (options < 0), "option", "give an option's letter")
+    shares = probabilities_of(sheet, "probability", ~withdrawn)
+    forecasts = _forecast_of_each_row(sheet, options, withdrawn)
+    firsts = np.unique(forecasts, return_index=True)[1]
+
+    questions = distinct(cells["question_id"])[0]
+    counts = np.full(questions.max(initial=0) + 2, 2)
+    np.maximum.at(counts, questions[~sheet.refused], options[~sheet.refused] + 1)
+    widths = counts[questions[firsts]]
+    starts = starts_of(widths)
+    flat = np.full(starts[-1], np.nan)
+    good = ~sheet.refused & ~withdrawn
+    flat[starts[forecasts[good]] + options[good]] = shares[good]
+
+    merged = sheet.taken(firsts)
+    merged.refused[forecasts[sheet.refused]] = True
+    merged.left_out["option_rows"] += len(sheet) - len(firsts)
+    _fill_in(merged, flat, widths, withdrawn[firsts])
+    return merged
+
+
+def _forecast_of_each_row(sheet: Sheet, options: Ints, withdrawn: Bools) -> Ints:
+    """Rows belong together when all else agrees. An option that comes again begins a repeat."""
+    names = [name for name in ("question_id", "forecaster_id", "id", "time") if name in sheet.cells]
+    keys = pd.DataFrame({name: distinct(sheet.cells[name])[0] for name in names}).assign(withdrawn=withdrawn)
+    keys["copy"] = keys.assign(option=options).groupby([*keys.columns, "option"]).cumcount()
+    return np.array(keys.groupby(list(keys.columns), sort=False).ngroup(), dtype=np.int64)
+
+
+def _fill_in(sheet: Sheet, flat: Floats, widths: Ints, withdrawn: Bools) -> None:
+    starts, binary = starts_of(widths), widths == 2
+    first, second = starts[:-1][binary], starts[:-1][binary] + 1
+    for missing, other in ((first, second), (second, first)):
+        flat[missing] = np.where(np.isnan(flat[missing]), np.round(1 - flat[other], 12), flat[missing])
+    bad = ~withdrawn & strays_from_one(flat, widths)
+    sheet.refuse(bad, "probability", "give this forecast a row for every option, with values that sum to 1")
+    # Back in the unit that the flags declare, since they are read once more as a forecast.
+    scale = 100 if sheet.reading.percent else 1
+    lists = pa.LargeListArray.from_arrays(starts, np.round(flat * scale, 12) if scale > 1 else flat)
+    sheet.cells["probability"] = without(lists.values.take(starts[:-1]), withdrawn | ~binary)
+    sheet.cells["probabilities"] = without(lists, withdrawn | binary)
+    sheet.cells["type"] = pa.array(np.where(withdrawn, "withdrawal", "forecast"), TEXT)
+    sheet.origins[0].headers["probabilities"] = sheet.origins[0].headers["probability"]
+
+
+def adjust_ifps(sheet: Sheet) -> Sheet:
+    """Letters become outcomes, and a question counts as resolved at the end of the day on which it was."""
+    cells = sheet.cells
+    labels = each(cells["options"], lambda text: _OPTION_MARK.split(text)[1:], [])
+    binary = np.array([len(options) <= 2 for options in labels], dtype=bool)
+    letters = each(cells["outcome"], lambda text: _LETTERS.get(text.lower(), -1), -1, np.int64)
+    sheet.ignore(filled(cells["outcome"]) & (letters < 0), "outcome", "give an option's letter")
+    cells["outcome"] = pa.array(np.where(binary, 1 - letters, letters), mask=letters < 0)
+    cells["options"] = without(as_array(labels.tolist()), binary)
+    cells["kind"] = pa.array(np.where(binary, "binary", "choice"), TEXT)
+    for name in {"resolve_time", "scheduled_close_time"} & cells.keys():
+        days = as_text(cells[name])
+        whole_day = filled(days) & ~flags(pc.match_substring(days, ":"))
+        ends = pc.binary_join_element_wise(days, pa.scalar("23:59:59", TEXT), pa.scalar(" ", TEXT))
+        cells[name] = pc.if_else(whole_day, ends, days)
+    return sheet

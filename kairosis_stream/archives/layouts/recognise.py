@@ -1,0 +1,144 @@
+"""Which layout a table has, and its columns as fields."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from kairosis_stream.archives.cells.ids import as_ids
+from kairosis_stream.archives.cells.text import TEXT, as_array
+from kairosis_stream.archives.layouts.known import (
+    FORECAST_LAYOUTS,
+    PLAIN_FORECASTS,
+    PLAIN_QUESTIONS,
+    QUESTION_LAYOUTS,
+    Layout,
+)
+from kairosis_stream.archives.layouts.names import (
+    FORECAST_NAMES,
+    QUESTION_NAMES,
+    column_named,
+    keys_of,
+    matched,
+)
+from kairosis_stream.archives.options import Reading
+from kairosis_stream.archives.sheet import EXTRA, Origin, Sheet
+from kairosis_stream.archives.tables.table import Table, key_of, listing
+from kairosis_stream.errors import InputError
+from kairosis_stream.events.types import FIELD_OF_KIND
+
+_ID_FIELDS = ("question_id", "forecaster_id", "id")
+_VALUE_FIELDS = tuple(FIELD_OF_KIND.values())
+_QUESTION_FILES = ("question", "questions", "questiondata", "markets", "outcomes")
+_EVENT_WORDS = {"withdrawal", "close", "resolution"}
+_VALUE_KEYS = keys_of({name: FORECAST_NAMES[name] for name in _VALUE_FIELDS})
+_FACT_KEYS = keys_of({name: QUESTION_NAMES[name] for name in ("outcome", "title", "close_time", "options")})
+_KNOWN_KEYS = set().union(
+    *(
+        keys_of(layout.names)
+        for layout in (PLAIN_FORECASTS, PLAIN_QUESTIONS, *FORECAST_LAYOUTS, *QUESTION_LAYOUTS)
+    )
+)
+
+
+def known_keys(reading: Reading) -> set[str]:
+    """The header keys that mean something to this reading."""
+    mapped = [*reading.columns.values(), *reading.question_columns.values()]
+    return _KNOWN_KEYS | {key_of(header) for header in mapped if header}
+
+
+def holds_questions(table: Table, reading: Reading) -> bool:
+    """Whether a table that lies among others is about the questions, and not their forecasts."""
+    if _layout(table, FORECAST_LAYOUTS) or _holds_events(table):
+        return False
+    mapped = {key_of(header) for name in _VALUE_FIELDS if (header := reading.columns.get(name))}
+    if key_of(table.stem) in _QUESTION_FILES or _layout(table, QUESTION_LAYOUTS[1:]):
+        return True
+    facts = _FACT_KEYS | {key_of(header) for header in reading.question_columns.values() if header}
+    return (_VALUE_KEYS | mapped).isdisjoint(table.keys) and not facts.isdisjoint(table.keys)
+
+
+def forecast_sheet(table: Table, reading: Reading) -> Sheet:
+    layout = _layout(table, FORECAST_LAYOUTS) or PLAIN_FORECASTS
+    columns = matched(table, layout.names, reading.columns, "--column")
+    if columns.keys().isdisjoint(_VALUE_FIELDS) and not _holds_events(table):
+        if holds_questions(table, reading):
+            raise InputError(
+                f"{table.name} has no column of forecasts, only {listing(table.headers)}: if it is about the "
+                "questions, give it with --questions (questions=), and else use --column probability=COLUMN"
+            )
+        raise _missing(table, "probability", "--column", f" (or {', '.join(_VALUE_FIELDS[1:])})")
+    if "question_id" not in columns and not (layout.one_question_a_file or "question_id" in reading.columns):
+        raise _missing(table, "question_id", "--column", ". If each file is one question, leave COLUMN out")
+    others = [header for i, header in enumerate(table.headers) if header and i not in columns.values()]
+    if others and "time" not in columns.keys() | reading.columns.keys():
+        reading.note(
+            f"{table.name} has no time column, so its rows count in the order given. "
+            f"If one of {listing(others)} is the time, use --column time=COLUMN."
+        )
+    columns |= {EXTRA + header: column_named(table, header) for header in reading.extra}
+    return _sheet(table, layout, columns, reading)
+
+
+def question_sheet(table: Table, reading: Reading) -> Sheet:
+    layout = _layout(table, QUESTION_LAYOUTS) or PLAIN_QUESTIONS
+    # The two files usually call the question's id by one name.
+    shared = reading.columns.get("question_id")
+    inherited = {"question_id": shared} if shared and table.has(key_of(shared)) else {}
+    columns = matched(table, layout.names, {**inherited, **reading.question_columns}, "--question-column")
+    if "question_id" not in columns:
+        raise _missing(table, "question_id", "--question-column")
+    if "outcome" not in columns.keys() | reading.question_columns.keys():
+        reading.note(f"{_missing(table, 'outcome', '--question-column')}.")
+    return _sheet(table, layout, columns, reading)
+
+
+def _layout(table: Table, layouts: Sequence[Layout]) -> Layout | None:
+    return next((layout for layout in layouts if table.has(*map(key_of, layout.signature.split()))), None)
+
+
+def _holds_events(table: Table) -> bool:
+    if not table.has("type"):
+        return False
+    words = as_array(table.raw("type"), trim=True)
+    return words.type == TEXT and any(
+        word.lower() in _EVENT_WORDS for word in words.unique().drop_null().to_pylist()
+    )
+
+
+def _missing(table: Table, name: str, flag: str, more: str = "") -> InputError:
+    keyword = flag.strip("-").replace("-", "_") + "s="
+    return InputError(
+        f"{table.name} has no {name} column among {listing(table.headers)}: "
+        f"name it with {flag} {name}=COLUMN ({keyword}){more}"
+    )
+
+
+def _sheet(table: Table, layout: Layout, columns: Mapping[str, int], reading: Reading) -> Sheet:
+    cells, faults = {}, dict(table.broken)
+    for name, i in columns.items():
+        if name in _ID_FIELDS:
+            cells[name], refused = as_ids(
+                table.columns[i], f"column {table.headers[i]!r}", trim=table.delimited
+            )
+            faults = refused | faults
+        else:
+            cells[name] = as_array(table.columns[i], trim=True)
+    if "question_id" not in cells:
+        cells["question_id"] = pa.repeat(pa.scalar(table.stem, TEXT), len(table))
+    if table.short_rows and not layout.has_short_rows:
+        reading.note(
+            f"{table.name}: {table.short_rows:,} of its rows end before the header does, "
+            "and their last cells were taken as empty."
+        )
+    sheet = Sheet(
+        cells,
+        [Origin(table.name, {name: table.headers[i] for name, i in columns.items()})],
+        np.zeros(len(table), dtype=np.int64),
+        table.numbers,
+        np.zeros(len(table), dtype=bool),
+        reading,
+        layout.traits._replace(delimited=table.delimited),
+    )
+    sheet.refuse_each(faults)
+    return layout.adjust(sheet)

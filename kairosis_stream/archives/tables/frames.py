@@ -1,0 +1,62 @@
+"""Tables that come with their types: Parquet files, DataFrames and Arrow tables."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+
+from kairosis_stream.archives.tables.sources import Allowance, Document
+from kairosis_stream.archives.tables.table import RawColumn, Table, key_of, printable
+from kairosis_stream.errors import InputError
+
+_UNNAMED_INDEX = "__index_level_0__"
+
+
+def parquet_table(document: Document) -> Table:
+    try:
+        file = pyarrow.parquet.ParquetFile(pa.BufferReader(document.data))
+        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
+        size = max(sum(group.total_byte_size for group in groups), file.metadata.num_rows * 8)
+        Allowance(document.name, len(document.data)).check(size)
+        content = file.read()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(
+            f"{document.name} is a damaged Parquet file ({printable(str(error))}): get a whole copy"
+        ) from None
+    return _from_arrow(content, document.name, document.stem, first_row=1)
+
+
+def frame_table(frame: Any, name: str) -> Table:
+    """A pandas DataFrame, or any table that Arrow can take. Rows are numbered from 0, as `iloc` does."""
+    if not isinstance(frame, pd.DataFrame):
+        return _from_arrow(pa.table(frame), name, "frame", first_row=0)
+    headers = [str(header) for header in frame.columns]
+    columns = [_column(frame.iloc[:, i]) for i in range(len(headers))]
+    for level, label in enumerate(frame.index.names):
+        index = frame.index.get_level_values(level)
+        header = "time" if label is None and isinstance(index, pd.DatetimeIndex) else label
+        if header is not None and key_of(str(header)) not in map(key_of, headers):
+            headers.append(str(header))
+            columns.append(_column(index.to_series()))
+    return Table(name, "frame", headers, columns, np.arange(len(frame)))
+
+
+def _from_arrow(content: pa.Table, name: str, stem: str, first_row: int) -> Table:
+    # pandas stores an index of times that has no name under a name of its own.
+    has_time = "time" in map(key_of, content.column_names)
+    headers = [
+        "time" if f.name == _UNNAMED_INDEX and pa.types.is_timestamp(f.type) and not has_time else f.name
+        for f in content.schema
+    ]
+    return Table(name, stem, headers, content.columns, np.arange(len(content)) + first_row)
+
+
+def _column(series: "pd.Series[Any]") -> RawColumn:
+    if series.dtype != object:
+        try:
+            return pa.array(series)
+        except (pa.ArrowException, TypeError, ValueError):
+            pass
+    return series.astype(object).where(series.notna(), None).tolist()

@@ -1,0 +1,180 @@
+"""The files behind a path: a file, a folder or standard input, unpacked in memory."""
+
+import bz2
+import gzip
+import io
+import lzma
+import sys
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path, PurePosixPath
+from typing import Any
+from urllib.parse import unquote
+
+from kairosis_stream.archives.options import Reading
+from kairosis_stream.archives.tables.table import listing, printable
+from kairosis_stream.errors import InputError
+
+MAX_UNPACKED_BYTES = 4 * 2**30
+MAX_EXPANSION = 250
+# Small files may expand by any factor.
+FREE_UNPACKED_BYTES = 128 * 2**20
+MAX_ZIP_MEMBERS = 100_000
+MAX_PACKING_DEPTH = 3
+DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+
+_UNPACKERS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"\xfd7zXZ": lzma.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
+}
+_SUFFIXES = {
+    *(".csv", ".tsv", ".tab", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", ".pq"),
+    *(".gz", ".bz2", ".xz", ".zip"),
+}
+_PIECE = 2**22
+
+
+@dataclass(frozen=True)
+class Document:
+    """One file's bytes. `partitions` are the column=value folders that it lies in, as Spark writes them."""
+
+    name: str
+    stem: str
+    data: bytes
+    partitions: tuple[tuple[str, str], ...] = ()
+
+
+def documents(path: str, reading: Reading) -> Iterator[Document]:
+    if path == "-":
+        yield from _unpacked(Document("standard input", "stdin", sys.stdin.buffer.read()), reading)
+    elif Path(path).is_dir():
+        yield from _folder(Path(path), reading)
+    else:
+        yield from _unpacked(_file(Path(path)), reading)
+
+
+def _file(path: Path) -> Document:
+    name = printable(str(path))
+    try:
+        return Document(name, _stem(path.name), path.read_bytes())
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"cannot read {name}: {reason}. Give the path of a local file or folder") from None
+
+
+def _folder(folder: Path, reading: Reading) -> Iterator[Document]:
+    paths = {path.relative_to(folder).as_posix(): path for path in _listed(folder)}
+    others = [name + "/" for name, path in paths.items() if path.is_dir()]
+    files = [name for name, path in paths.items() if not path.is_dir()]
+    for name in _tables_among(files, others, printable(str(folder)), reading):
+        pairs = (part.partition("=") for part in name.split("/")[:-1])
+        partitions = tuple((unquote(column), unquote(value)) for column, _, value in pairs)
+        yield from _unpacked(replace(_file(paths[name]), partitions=partitions), reading)
+
+
+def _listed(folder: Path) -> Iterator[Path]:
+    for path in sorted(folder.iterdir()):
+        if "=" in path.name and path.is_dir() and not path.is_symlink():
+            yield from _listed(path)
+        elif not _is_hidden(path.name):
+            yield path
+
+
+def _is_hidden(name: str) -> bool:
+    """Whether a file is an operating system's, an editor's or Spark's own, or documentation."""
+    parts = PurePosixPath(name).parts
+    housekeeping = (".", "~$", "__macosx", "_success", "_temporary", "readme", "license", "licence")
+    return any(part.lower().startswith(housekeeping) and part not in (".", "..") for part in parts)
+
+
+def _tables_among(files: list[str], others: list[str], place: str, reading: Reading) -> list[str]:
+    tables = [name for name in files if PurePosixPath(name).suffix.lower() in _SUFFIXES]
+    others = [*others, *sorted(set(files) - set(tables))]
+    if not tables:
+        holding = f", only {listing(others)}" if others else ""
+        raise InputError(f"{place} holds no CSV, TSV, JSON or Parquet file{holding}: name one that does")
+    if others:
+        reading.note(f"{place}: not read: {listing(others)}.")
+    return tables
+
+
+def _stem(name: str) -> str:
+    path = PurePosixPath(printable(name))
+    while path.suffix.lower() in _SUFFIXES:
+        path = path.with_suffix("")
+    return path.name
+
+
+class Allowance:
+    """How much more may be unpacked from one packed file."""
+
+    def __init__(self, name: str, packed_size: int) -> None:
+        self._name = name
+        self._left = self._limit = min(
+            MAX_UNPACKED_BYTES, max(FREE_UNPACKED_BYTES, MAX_EXPANSION * packed_size)
+        )
+
+    def check(self, size: int) -> None:
+        if size > self._left:
+            raise InputError(
+                f"{self._name} unpacks past the limit of {self._limit:,} bytes ({MAX_EXPANSION} times its "
+                f"size, and at most {MAX_UNPACKED_BYTES // 2**30} GiB): unpack it yourself if you trust it"
+            )
+
+    def read(self, stream: Any) -> bytes:
+        pieces = []
+        with stream:
+            while piece := stream.read(_PIECE):
+                self.check(len(piece))
+                self._left -= len(piece)
+                pieces.append(piece)
+        return b"".join(pieces)
+
+
+def _unpacked(
+    document: Document, reading: Reading, allowance: Allowance | None = None, depth: int = 0
+) -> Iterator[Document]:
+    unpack = next((how for magic, how in _UNPACKERS.items() if document.data.startswith(magic)), None)
+    if unpack is None and not document.data.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        yield document
+        return
+    if depth == MAX_PACKING_DEPTH:
+        raise InputError(f"{document.name} is packed past the limit of {depth} layers: unpack it first")
+    allowance = allowance or Allowance(document.name, len(document.data))
+    try:
+        if unpack is None:
+            inside = _members(document, reading, allowance)
+        else:
+            inside = [replace(document, data=allowance.read(unpack(io.BytesIO(document.data))))]
+    except DAMAGE as error:
+        raise InputError(
+            f"{document.name} cannot be unpacked ({printable(str(error))}): "
+            "get a whole copy without a password"
+        ) from None
+    for member in inside:
+        yield from _unpacked(member, reading, allowance, depth + 1)
+
+
+def _members(document: Document, reading: Reading, allowance: Allowance) -> list[Document]:
+    with zipfile.ZipFile(io.BytesIO(document.data)) as packed:
+        members = [m for m in packed.infolist() if not m.is_dir() and not _is_hidden(m.filename)]
+        names = sorted({member.filename for member in members})
+        if {"[Content_Types].xml", "content.xml"} & set(names):
+            raise InputError(f"{document.name} is a spreadsheet workbook: save its sheet as CSV")
+        if len(members) > MAX_ZIP_MEMBERS:
+            raise InputError(
+                f"{document.name} holds {len(members):,} files, past the limit of {MAX_ZIP_MEMBERS:,}: "
+                "unpack it first"
+            )
+        allowance.check(sum(member.file_size for member in members))
+        wanted = set(_tables_among(names, [], document.name, reading))
+        return [
+            Document(
+                f"{document.name}/{printable(m.filename)}", _stem(m.filename), allowance.read(packed.open(m))
+            )
+            for m in sorted(members, key=lambda member: member.filename)
+            if m.filename in wanted
+        ]
