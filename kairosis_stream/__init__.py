@@ -13,9 +13,11 @@ _HOMES = {
     "Crowd": "crowd.crowd",
     "Method": "methods.base",
     "Settings": "methods.settings",
+    "run_replay": "backtest.replay",
     "Archive": "archives.archive",
     "read_archive": "archives.read",
     "simulate": "archives.simulate",
+    "run_backtest": "backtest.run",
     "InputError": "errors",
     "KairosisError": "errors",
 }

@@ -1,0 +1,211 @@
+"""Scoring methods on an archive, without look-ahead."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kairosis_stream.archives.archive import Archive
+from kairosis_stream.archives.columns import KINDS
+from kairosis_stream.archives.question import ArchivedQuestion
+from kairosis_stream.archives.read import read_archive
+from kairosis_stream.backtest.checkpoints import Checkpoints, Stops, checked_checkpoints
+from kairosis_stream.backtest.comparison import Comparison
+from kairosis_stream.backtest.display import counted
+from kairosis_stream.backtest.entrants import (
+    SKILL_REFERENCE,
+    Entrants,
+    Methods,
+    checked_entrants,
+    for_kind,
+    with_benchmark,
+)
+from kairosis_stream.backtest.estimates import estimates_at
+from kairosis_stream.backtest.parallel import Progress, map_questions
+from kairosis_stream.backtest.result import BacktestResult
+from kairosis_stream.backtest.scored import ScoredQuestion, score_question
+from kairosis_stream.core.checks import Floats, checked_number
+from kairosis_stream.errors import InputError, shown
+from kairosis_stream.events.types import Kind
+from kairosis_stream.methods.settings import Settings
+
+_LEARNER = "adaptive"
+_MAX_DELAY_DAYS = 36_500
+Estimated = tuple[Stops, dict[str, Floats]]
+
+
+def run_backtest(
+    source: Any,
+    questions: Any = None,
+    methods: Methods | None = None,
+    *,
+    aggregate_columns: str | Sequence[str] = (),
+    benchmark: str | None = None,
+    settings: Settings | None = None,
+    checkpoints: Iterable[Any] | None = None,
+    time_averaged: bool = False,
+    outcome_delay: float = 0,
+    jobs: int | None = None,
+    progress: Progress | None = None,
+    **reading: Any,
+) -> BacktestResult:
+    """Score methods on the resolved questions of a path, a DataFrame or an `Archive`.
+
+    `methods` are names, `Method` classes, or functions of the values so far, in a list or in a dict that names
+    them. `aggregate_columns` hold an aggregate of your own. `checkpoints` are fractions of each question's life
+    (0.25, 0.5 and 0.75) or dates. `adaptive` learns an outcome that has no resolution time `outcome_delay` days
+    late. `progress` is told how many more questions are done, and other keywords go to `read_archive`.
+
+    >>> from kairosis_stream import simulate
+    >>> result = run_backtest(simulate(), methods={"median": "median", "latest": lambda values: values[-1]})
+    >>> result.to_frame().query("score == 'brier'").method.tolist()
+    ['median', 'latest']
+    """
+    columns = [aggregate_columns] if isinstance(aggregate_columns, str) else list(aggregate_columns)
+    entrants, benchmark = with_benchmark(checked_entrants(methods, columns), benchmark)
+    plan = Plan(entrants, checked_checkpoints(checkpoints, time_averaged), checked_settings(settings))
+    delay = checked_number(outcome_delay, "the outcome delay", 0, _MAX_DELAY_DAYS)
+    archived = list(archive_of(source, questions, reading | ({"extra": columns} if columns else {})))
+    estimated = map_questions(
+        partial(plan.estimate, leave_out=_LEARNER), archived, jobs=jobs, progress=progress
+    )
+    if _LEARNER in entrants.values():
+        _add_learned(plan, archived, estimated, delay)
+    outcomes = [plan.score(question, found) for question, found in zip(archived, estimated, strict=True)]
+    return _result(plan, outcomes, benchmark, chosen=methods is not None)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is done to each question, in this process or in another. Text is the reason why one is not scored."""
+
+    entrants: Entrants
+    checkpoints: Checkpoints
+    settings: Settings
+
+    def estimate(self, question: ArchivedQuestion, leave_out: str | None = None) -> Estimated | str:
+        if question.outcome is None:
+            return question.status
+        if not len(question.values):
+            return "no_forecasts"
+        if not for_kind(self.entrants, question.kind):
+            return "no_method"
+        stops = self.checkpoints.stops(question)
+        if not len(stops.moments):
+            return "no_checkpoint"
+        entrants = {
+            name: entrant for name, entrant in self._running(question.kind).items() if entrant != leave_out
+        }
+        return stops, estimates_at(question, entrants, stops.moments, self.settings)
+
+    def score(self, question: ArchivedQuestion, estimated: Estimated | str) -> ScoredQuestion | str:
+        if isinstance(estimated, str):
+            return estimated
+        stops, estimates = estimated
+        return score_question(
+            question, stops, {name: estimates[name] for name in self._running(question.kind)}
+        )
+
+    def _running(self, kind: Kind) -> Entrants:
+        return for_kind(self.entrants, kind) | {SKILL_REFERENCE: SKILL_REFERENCE}
+
+
+def archive_of(source: Any, questions: Any, reading: dict[str, Any]) -> Archive:
+    if isinstance(source, Archive) and questions is None and reading.keys() <= {"extra"}:
+        return source
+    return read_archive(source, questions, **reading)
+
+
+def checked_settings(settings: Settings | None) -> Settings:
+    if not isinstance(settings, Settings | None):
+        raise InputError(f"settings is {shown(settings)}: give a Settings, such as Settings(p=0.05)")
+    return settings or Settings()
+
+
+_REASONS = {
+    "mkt": "resolved to the market's price",
+    "no_forecasts": "without forecasts",
+    "no_method": "of a kind that none of the methods takes",
+    "no_checkpoint": "not open with a forecast at any checkpoint",
+    "no_estimate": "where some method never had an estimate",
+    "other_kind": "of another kind",
+}
+
+
+def describe_skipped(skipped: Counter[str]) -> str:
+    return ", ".join(f"{count:,} {_REASONS.get(reason, reason)}" for reason, count in skipped.most_common())
+
+
+def nothing_to_score(skipped: Counter[str]) -> InputError:
+    remedy = "give other methods or checkpoints, or resolved questions that have forecasts"
+    if "unresolved" in skipped:
+        remedy = "give outcomes in a column, or with --questions FILE"
+    return InputError(
+        f"no question can be scored ({describe_skipped(skipped) or 'there are none'}): {remedy}"
+    )
+
+
+def _add_learned(
+    plan: Plan, questions: Sequence[ArchivedQuestion], estimated: Sequence[Estimated | str], delay: float
+) -> None:
+    """The learning method sees the whole archive, in time order, so it cannot run one question at a time."""
+    from kairosis_stream.backtest.learning import learned_estimates
+
+    binary = [(q, found) for q, found in zip(questions, estimated, strict=True) if q.kind == "binary"]
+    moments = [np.empty(0, np.int64) if isinstance(found, str) else found[0].moments for _, found in binary]
+    learned = learned_estimates([question for question, _ in binary], moments, plan.settings, delay)
+    names = [name for name, entrant in plan.entrants.items() if entrant == _LEARNER]
+    for (_, found), estimates in zip(binary, learned, strict=True):
+        if not isinstance(found, str):
+            found[1].update(dict.fromkeys(names, estimates))
+
+
+def _result(
+    plan: Plan, outcomes: Sequence[ScoredQuestion | str], benchmark: str, chosen: bool
+) -> BacktestResult:
+    attempted = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    skipped = Counter(
+        o if isinstance(o, str) else "no_estimate" for o in outcomes if isinstance(o, str) or not o.means
+    )
+    by_kind = {
+        kind: own for kind in KINDS if (own := [q for q in attempted if q.means and q.question.kind == kind])
+    }
+    if not by_kind:
+        raise nothing_to_score(skipped)
+    comparisons = [
+        Comparison(own, list(for_kind(plan.entrants, kind)), benchmark) for kind, own in by_kind.items()
+    ]
+    notes = [f"Questions not scored: {describe_skipped(skipped)}."] if skipped else []
+    notes += _checkpoint_notes(plan.checkpoints, attempted)
+    for comparison in comparisons:
+        notes += _kind_notes(comparison, list(plan.entrants) if chosen else [benchmark])
+    return BacktestResult(by_kind, comparisons, plan.checkpoints, skipped, notes)
+
+
+def _checkpoint_notes(checkpoints: Checkpoints, questions: Sequence[ScoredQuestion]) -> Iterator[str]:
+    if untimed := sum(q.question.times is None for q in questions):
+        yield f"Time is counted in forecasts for {counted(untimed, 'question')} without times."
+    if len(checkpoints) and (empty := sum(len(checkpoints) - len(q.shared) for q in questions)):
+        yield f"Skipped {counted(empty, 'checkpoint')} before a question's first forecast or after its close."
+    if gapped := [q for q in questions if not q.shared.all()]:
+        silent = {
+            n: None
+            for q in gapped
+            for n, row in zip(q.names, q.estimates, strict=True)
+            if np.isnan(row).any()
+        }
+        gaps = counted(
+            sum(int((~q.shared).sum()) for q in gapped), "checkpoint" if len(checkpoints) else "period"
+        )
+        yield f"Skipped {gaps} for all methods, where {' or '.join(silent)} had no estimate."
+
+
+def _kind_notes(comparison: Comparison, wanted: Sequence[str]) -> Iterator[str]:
+    if absent := [name for name in wanted if name not in comparison.methods]:
+        yield f"Not defined for {comparison.kind} questions: {', '.join(absent)}."
+    if perfect := comparison.skill_skipped(comparison.scores[0]):
+        questions = counted(perfect, f"{comparison.kind} question")
+        yield f"Skill leaves out {questions} where the median's loss is zero."

@@ -1,0 +1,111 @@
+"""kairosis backtest"""
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
+from kairosis_stream.cli.method_options import settings_options
+from kairosis_stream.cli.output import json_option, note, print_json, print_table, printable, progress
+
+if TYPE_CHECKING:
+    from kairosis_stream.backtest.display import Table
+    from kairosis_stream.backtest.result import BacktestResult
+
+
+def _items(_context: click.Context, _flag: click.Parameter, text: str | None) -> list[str] | None:
+    return None if text is None else [item.strip() for item in text.split(",") if item.strip()]
+
+
+def _checkpoints(context: click.Context, flag: click.Parameter, text: str | None) -> list[Any] | None:
+    items = _items(context, flag, text)
+    return items and [_fraction_or_date(item) for item in items]
+
+
+def _fraction_or_date(text: str) -> float | str:
+    try:
+        return float(f"{text[:-1]}e-2" if text.endswith("%") else text)
+    except ValueError:
+        return text
+
+
+checkpoints_option = click.option(
+    "--checkpoints",
+    metavar="A,B",
+    callback=_checkpoints,
+    help="Fractions of each question's life, or dates.  [default: 0.25,0.5,0.75]",
+)
+jobs_option = click.option(
+    "--jobs", type=int, metavar="N", help="Cores to use.  [default: all, if that pays]"
+)
+
+
+def show_table(table: "Table") -> None:
+    click.echo(f"{printable(table.title)}\n")
+    print_table(table.header, table.rows)
+    click.echo()
+
+
+@click.command()
+@archive_options()
+@click.option(
+    "--methods", metavar="A,B", callback=_items, help="The methods to score.  [default: all but multi]"
+)
+@click.option(
+    "--aggregate-column",
+    "aggregate_columns",
+    metavar="COLUMN",
+    multiple=True,
+    help="Also score this column, which holds your own aggregate as it stood at each row.",
+)
+@click.option("--benchmark", metavar="NAME", help="What to compare with.  [default: your column, or median]")
+@checkpoints_option
+@click.option("--time-averaged", is_flag=True, help="Score every moment, and add Metaculus's baseline score.")
+@click.option(
+    "--outcome-delay",
+    default=0.0,
+    metavar="DAYS",
+    help="adaptive learns an outcome this much later, if it has no resolution time.",
+)
+@click.option("-o", "--output", metavar="FILE", help="Write each question's scores, as .csv or .parquet.")
+@click.option("--estimates", metavar="FILE", help="Write the estimates at each checkpoint, likewise.")
+@settings_options
+@jobs_option
+@json_option
+def backtest(
+    source: ArchiveSource, output: str | None, estimates: str | None, as_json: bool, **options: Any
+) -> None:
+    """Score methods on resolved questions, without look-ahead."""
+    from kairosis_stream.backtest.result import BacktestResult
+    from kairosis_stream.backtest.run import run_backtest
+    from kairosis_stream.exports import check_table_path, write_table
+
+    wanted = ((output, BacktestResult.question_scores), (estimates, BacktestResult.estimates))
+    exports = [(path, frame_of) for path, frame_of in wanted if path is not None]
+    for path, _ in exports:
+        check_table_path(path)
+    archive = source.load(extra=options["aggregate_columns"])
+    with progress("Questions", len(archive)) as advance:
+        result = run_backtest(archive, progress=advance, **options)
+    for path, frame_of in exports:
+        write_table(frame_of(result), path)
+    for text in result.notes:
+        note(text)
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        _show(result)
+
+
+def _show(result: "BacktestResult") -> None:
+    from kairosis_stream.backtest.display import score_table, skill_table
+    from kairosis_stream.backtest.scores import CLIP
+
+    for comparison in result._comparisons:
+        show_table(score_table(comparison, result._checkpoints.describe()))
+        show_table(skill_table(comparison))
+    if any("log" in comparison.scores for comparison in result._comparisons):
+        click.echo(f"Log loss clips probabilities to {CLIP} and {1 - CLIP}.")
+    for comparison in result._comparisons:
+        kind = f" on {comparison.kind} questions" if len(result._comparisons) > 1 else ""
+        click.secho(printable(f"Verdict{kind}: {comparison.verdict()}"), bold=True)
