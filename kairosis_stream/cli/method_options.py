@@ -8,6 +8,14 @@ import click
 
 Command = Callable[..., Any]
 
+
+def _numbers(context: click.Context, parameter: click.Parameter, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(number) for number in text.split(",")]
+    except ValueError:
+        raise click.BadParameter(f"{text!r}: give numbers with commas between, such as 10,20,30") from None
+
+
 # Each flag's name is a field of Settings.
 _SETTINGS = {
     "p": click.option("--p", default=0.1, help="Prior chance of a change at each forecast."),
@@ -16,6 +24,20 @@ _SETTINGS = {
     "bins": click.option("--bins", default=5, help="Number of bins."),
     "full_pass": click.option(
         "--full-pass", is_flag=True, help="Update every candidate each time: slower, with the same result."
+    ),
+    "value_edges": click.option(
+        "--value-edges",
+        metavar="A,B,...",
+        callback=_numbers,
+        help="Fixed interior bin edges for continuous questions, in place of quantile bins.",
+    ),
+    "extremize": click.option(
+        "--extremize", default=1.0, help="For kairosis-logodds: multiply the mean log-odds by this."
+    ),
+    "max_segment": click.option(
+        "--max-segment",
+        type=int,
+        help="For multi: look back this many forecasts at most, an approximation that lifts its length limit.",
     ),
 }
 

@@ -5,12 +5,19 @@ from typing import Any, Self
 import msgspec
 from msgspec.structs import force_setattr
 
+from kairosis_stream.core.general.continuous import checked_value_edges
+from kairosis_stream.core.general.log_odds import checked_extremize
 from kairosis_stream.core.model import Model, checked_model
+from kairosis_stream.core.multi import checked_max_segment
 from kairosis_stream.errors import InputError, shown
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """The settings of the methods. `p`, `lam`, `bins`, `alpha` and `full_pass` are those of `Kairosis`.
+
+    `value_edges` gives continuous questions fixed interior bin edges, in place of `bins` quantile bins.
+    `extremize` multiplies the mean log-odds of `kairosis-logodds`.
+    `max_segment` is how many forecasts `multi` looks back at most, where None is exact.
 
     >>> Settings(p=0.05).lam
     0.2
@@ -21,6 +28,9 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     bins: int | tuple[float, ...] = 5
     alpha: float = 1.0
     full_pass: bool = False
+    value_edges: tuple[float, ...] | None = None
+    extremize: float = 1.0
+    max_segment: int | None = None
 
     def __post_init__(self) -> None:
         model = self._model()
@@ -29,6 +39,9 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         force_setattr(self, "bins", model.edges if hasattr(self.bins, "__iter__") else model.bins)
         if not isinstance(self.full_pass, bool):
             raise InputError(f"full_pass is {shown(self.full_pass)}: give True or False")
+        force_setattr(self, "value_edges", checked_value_edges(self.value_edges))
+        force_setattr(self, "extremize", checked_extremize(self.extremize))
+        force_setattr(self, "max_segment", checked_max_segment(self.max_segment))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""
