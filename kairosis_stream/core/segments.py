@@ -1,0 +1,100 @@
+"""The terms of the many-changes model, which its updater and its from-scratch passes share.
+
+Logs are fixed-point, as in `fixed_point`. Counts are in sixteenths of a forecast, the unit of weights. The
+factor 1 − p that every gap has in common is left out, so a change costs ln(p / (1 − p)) and no change is free.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from kairosis_stream.core.checks import Floats, Ints
+from kairosis_stream.core.fixed_point import MASS_BITS, NAT, log_rising, mass, to_fixed, weight_shift
+from kairosis_stream.core.jit import bare_kernel, kernel
+from kairosis_stream.core.limits import WEIGHT_STEPS
+from kairosis_stream.core.model import Model
+
+WHOLE_SHIFT = WEIGHT_STEPS.bit_length() - 1
+# Stands for the log of zero, with room to subtract from it.
+IMPOSSIBLE = -(2**62)
+
+
+class Tables(NamedTuple):
+    """lnΓ(a + n) − lnΓ(a) for a = α′ (row 0) and Kα′ (row 1), with n sixteenths at the column n >> shift."""
+
+    rows: Ints
+    shift: int
+
+
+def tables_for(model: Model, units: int, whole: bool) -> Tables:
+    """Tables for counts of up to `units` sixteenths. They are 16 times smaller if all weights are `whole`."""
+    shift = WHOLE_SHIFT if whole else 0
+    return _shared_tables(model.alpha, model.bins, 1 << max(10, (units >> shift).bit_length()), shift)
+
+
+def log_odds_of_change(model: Model) -> int:
+    return round((math.log(model.p) - math.log1p(-model.p)) * NAT)
+
+
+def units_of(weights: Floats) -> Ints:
+    return np.rint(weights * WEIGHT_STEPS).astype(np.int64)
+
+
+@bare_kernel
+def log_sum(logs: Ints) -> int:
+    best, total = IMPOSSIBLE, 0
+    for i in range(len(logs)):
+        best = max(best, logs[i])
+    for i in range(len(logs)):
+        total += mass(best - logs[i])
+    return best + to_fixed(math.log(total / 2.0**MASS_BITS))
+
+
+@kernel
+def forecast_weights(logs: Ints, units: Ints) -> Ints:
+    """The mass of the segments that start at or before each forecast, times the forecast's own weight."""
+    weights = np.empty(len(logs), np.int64)
+    best, total, all_units = IMPOSSIBLE, 0, 0
+    for i in range(len(logs)):
+        best = max(best, logs[i])
+        all_units += units[i]
+    for i in range(len(logs)):
+        weights[i] = mass(best - logs[i])
+    for i in range(len(logs)):
+        total += weights[i]
+        weights[i] = total
+    shift = weight_shift(total, all_units)
+    for i in range(len(logs)):
+        weights[i] = (weights[i] >> shift) * units[i]
+    return weights
+
+
+@kernel
+def segment_logs(labels: Ints, units: Ints, bins: int, rows: Ints, shift: int) -> Ints:
+    """By the closed form, the log-probability of the forecasts from each one to the last, as one segment."""
+    logs, counts = np.empty(len(labels), np.int64), np.zeros(bins, np.int64)
+    numerator, total = 0, 0
+    for start in range(len(labels) - 1, -1, -1):
+        label = labels[start]
+        numerator -= rows[0, counts[label] >> shift]
+        counts[label] += units[start]
+        numerator += rows[0, counts[label] >> shift]
+        total += units[start]
+        logs[start] = numerator - rows[1, total >> shift]
+    return logs
+
+
+@lru_cache(maxsize=16)
+def _shared_tables(alpha: float, bins: int, size: int, shift: int) -> Tables:
+    return Tables(_rows(alpha, bins, size, shift), shift)
+
+
+@kernel
+def _rows(alpha: float, bins: int, size: int, shift: int) -> Ints:
+    rows = np.empty((2, size), np.int64)
+    for i in range(size):
+        count = (i << shift) / WEIGHT_STEPS
+        rows[0, i], rows[1, i] = log_rising(alpha, count), log_rising(bins * alpha, count)
+    return rows

@@ -1,0 +1,57 @@
+"""The many-changes model as a method, for binary questions."""
+
+from collections.abc import Sequence
+from operator import attrgetter
+
+import numpy as np
+
+from kairosis_stream.core.checks import Floats, Ints
+from kairosis_stream.core.limits import WEIGHT_STEPS
+from kairosis_stream.core.multi import Multi
+from kairosis_stream.core.multi_batch import ForwardPass
+from kairosis_stream.core.posterior import Posterior, first_difference
+from kairosis_stream.core.segments import units_of
+from kairosis_stream.events.types import Forecast
+from kairosis_stream.methods.base import Method
+from kairosis_stream.methods.settings import Settings
+from kairosis_stream.methods.values import values_of
+
+_weight = attrgetter("weight")
+
+
+def values_and_units(forecasts: Sequence[Forecast]) -> tuple[Floats, Ints]:
+    """The forecasts' values, and their weights in sixteenths."""
+    return values_of(forecasts), units_of(np.fromiter(map(_weight, forecasts), np.float64, len(forecasts)))
+
+
+class MultiMethod(Method):
+    __slots__ = ("_pass", "_settings", "_updater")
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._updater = Multi(settings._model(), settings.max_segment)
+        self._pass: ForwardPass | None = None
+
+    def update(self, forecast: Forecast) -> None:
+        self._updater.update(forecast.value, round(forecast.weight * WEIGHT_STEPS))  # type: ignore[arg-type]
+
+    def update_many(self, forecasts: Sequence[Forecast]) -> None:
+        self._updater.splice(len(self._updater), *values_and_units(forecasts))
+
+    def insert(self, position: int, forecast: Forecast) -> bool:
+        self._updater.splice(position, *values_and_units([forecast]))
+        self._pass = None
+        return True
+
+    def estimate(self, now: int | None) -> float | None:
+        return self._updater.median()
+
+    def posterior(self) -> Posterior:
+        return self._updater
+
+    def verify(self, forecasts: Sequence[Forecast], now: int | None) -> str | None:
+        # The batch form is itself a recursion, so one pass is carried along instead of starting afresh.
+        if self._pass is None or len(self._pass) > len(forecasts):
+            self._pass = ForwardPass(self._settings._model(), self._settings.max_segment)
+        self._pass.carry_to(*values_and_units(forecasts))
+        return first_difference(self._updater, self._pass)
