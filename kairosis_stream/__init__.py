@@ -18,6 +18,9 @@ _HOMES = {
     "read_archive": "archives.read",
     "simulate": "archives.simulate",
     "run_backtest": "backtest.run",
+    "find_changes": "crowd.changes",
+    "Change": "core.changes",
+    "ChangeRule": "core.changes",
     "InputError": "errors",
     "KairosisError": "errors",
 }
