@@ -21,6 +21,8 @@ _HOMES = {
     "find_changes": "crowd.changes",
     "Change": "core.changes",
     "ChangeRule": "core.changes",
+    "Calibration": "methods.adaptive.calibration",
+    "train": "backtest.training",
     "InputError": "errors",
     "KairosisError": "errors",
 }

@@ -1,0 +1,1 @@
+"""The `adaptive` method: a robust consensus of standing forecasts, and a correction learned from outcomes."""
