@@ -27,6 +27,11 @@ def shown(value: object) -> str:
         return "a number of thousands of digits"
 
 
+def printable(text: str) -> str:
+    """Users' text with its control characters spelled out, so that it cannot drive a terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def require_extra(extra: str, *modules: str) -> None:
     """Name the install command unless all of an extra's modules can be imported."""
     for module in modules:

@@ -6,12 +6,9 @@ from contextlib import contextmanager
 
 import click
 
+from kairosis_stream.errors import printable
+
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
-
-
-def printable(text: str) -> str:
-    """Users' text with its control characters spelled out, so that it cannot drive a terminal."""
-    return text if text.isprintable() else "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 
 def note(message: str) -> None:

@@ -115,6 +115,21 @@ class Question:
         else:
             self.method = self._rebuilt(history.log)
 
+    def _verify(self) -> str | None:
+        """Describe any difference from a from-scratch computation."""
+        if self.method is None or not len(self):
+            return None
+        try:
+            return self.method.verify(self.forecasts(), self.now)
+        except NotImplementedError:
+            fresh = self._rebuilt(self._history.log)
+            streamed, rebuilt = self.estimate(), None if fresh is None else fresh.estimate(self.now)
+            return (
+                None
+                if streamed == rebuilt
+                else f"the estimate is {streamed} streamed, {rebuilt} from scratch"
+            )
+
     def _logged(self) -> int:
         return len(self._history.log)
 
