@@ -22,3 +22,10 @@ def kairosis():
         return CliRunner().invoke(main, [str(a) for a in arguments], input=input, catch_exceptions=False)
 
     return run
+
+
+@pytest.fixture(scope="session")
+def metaculus(data):
+    from kairosis_stream import read_archive
+
+    return read_archive(data / "metaculus" / "questions")

@@ -1,0 +1,81 @@
+import os
+import pickle
+
+import numpy as np
+import pytest
+
+from kairosis_stream import Crowd, InputError, Kairosis, Settings
+from kairosis_stream.crowd.snapshot import _FORMAT
+from tests.crowd.events import close, event, forecast, resolution, withdrawal
+from tests.needs import ROOT
+
+
+def sample_crowd():
+    crowd = Crowd("community", Settings(p=0.2, bins=4))
+    crowd.update_many(
+        [
+            forecast(0.2, 1, "a", id="f1"),
+            forecast(0.5, 2, "b", end_time=event(30)["time"], weight=2),
+            forecast(0.9, 3, "c"),
+            withdrawal("a", 4),
+            close(5),
+            forecast(0.1, 6, "d"),
+            resolution(1, 7),
+            event(question="number", value=-12.5),
+            event(question="options", probabilities=[0.25, 0.75]),
+            event(question="curve", cdf=[0, 0.5, 1]),
+        ]
+    )
+    crowd.drop("gone", force=True)
+    return crowd
+
+
+def test_the_stored_sample_of_version_1_opens_whole():
+    crowd = Crowd.load(ROOT / "tests/samples/crowd-v1.bin")
+    assert crowd.to_bytes() == sample_crowd().to_bytes()
+    assert (crowd["q"].estimate(), crowd["q"].outcome, crowd.settings.p) == (0.7, 1, 0.2)
+    assert crowd.update(forecast(0.2, 1, "a", id="f1")).status == "repeat"
+
+
+def test_a_pickle_holds_the_snapshot():
+    assert pickle.loads(pickle.dumps(sample_crowd())).to_bytes() == sample_crowd().to_bytes()
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    path = tmp_path / "crowd.bin"
+    sample_crowd().save(path)
+
+    def full_disk(descriptor):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        Crowd().save(path)
+    assert list(tmp_path.iterdir()) == [path]
+    assert Crowd.load(path).to_bytes() == sample_crowd().to_bytes()
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (Crowd().to_bytes()[:-1], "damaged"),
+        (_FORMAT.seal(b"\x01"), "damaged"),
+        (_FORMAT._replace(version=2).seal(b""), "version 2, newer"),
+        (pickle.dumps({}), "is not a crowd snapshot"),
+        (Kairosis().to_bytes(), "is not a crowd snapshot"),
+        (b"", "is not a crowd snapshot"),
+    ],
+    ids=range(6),
+)
+def test_a_bad_snapshot_is_refused(tmp_path, content, message):
+    (tmp_path / "bad.bin").write_bytes(content)
+    with pytest.raises(InputError, match=rf"bad\.bin: .*{message}"):
+        Crowd.load(tmp_path / "bad.bin")
+
+
+def test_a_method_of_ones_own_is_passed_again():
+    crowd = Crowd(np.max)
+    crowd.update_many([forecast(0.7), forecast(0.2)])
+    with pytest.raises(InputError, match="pass it as method="):
+        Crowd.from_bytes(crowd.to_bytes())
+    assert Crowd.from_bytes(crowd.to_bytes(), np.max)["q"].estimate() == 0.7
