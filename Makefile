@@ -1,0 +1,40 @@
+PYTHON ?= python3
+BIN := .venv/bin
+export KAIROSIS_DATA ?= ../shared/data
+# What `make run` replays. With none, the crowd is simulated.
+ARCHIVE ?= $(wildcard $(KAIROSIS_DATA)/metaculus/questions)
+
+.PHONY: run test lint bench broker proof
+
+run: .venv/has-base
+	$(BIN)/kairosis replay $(ARCHIVE)
+
+test: lint
+	$(BIN)/pytest -n 2 --dist loadfile
+
+lint: .venv/has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/has-bench
+	$(BIN)/pytest benchmarks --benchmark-quiet
+
+broker: $(BIN)/python
+	$(BIN)/python -m tests.service.broker
+
+proof: .venv/has-dev
+	KAIROSIS_PROOF=long $(BIN)/pytest tests/service/test_proof.py
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: set PYTHON")'
+	$(PYTHON) -m venv .venv
+
+.venv/has-base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	touch $@

@@ -1,0 +1,90 @@
+"""The Metaculus archive, with a median after every forecast."""
+
+import changepoint
+import fast_bocpd
+import numpy as np
+import pytest
+
+from benchmarks.baseline import kairosis_medians
+from benchmarks.timing import benchmarked, seconds
+from kairosis_stream import Crowd, Kairosis, read_archive
+from kairosis_stream.events.types import Forecast
+
+
+@pytest.fixture(scope="module")
+def archive(data):
+    return read_archive(data / "metaculus" / "questions")
+
+
+@pytest.fixture(scope="module")
+def questions(archive):
+    return [question.values for question in archive]
+
+
+@pytest.fixture(scope="module")
+def baseline_seconds(questions):
+    medians = []
+    elapsed = seconds(lambda: medians.extend(map(kairosis_medians, questions)), rounds=1)
+    assert np.mean(np.concatenate(medians) == np.concatenate(in_bulk(questions))) > 0.9999
+    return elapsed
+
+
+def in_bulk(questions):
+    return [Kairosis().update_many(values) for values in questions]
+
+
+def one_at_a_time(values):
+    question = Kairosis()
+    for value in values:
+        question.update(value)
+        question.median()
+
+
+def test_update_many(benchmark, figure, questions, baseline_seconds):
+    elapsed, count = benchmarked(benchmark, lambda: in_bulk(questions)), sum(map(len, questions))
+    figure("Archive: NumPy and SciPy recomputation", baseline_seconds / count * 1e6, "µs a forecast")
+    figure("Archive: `update_many`", elapsed / count * 1e6, "µs a forecast")
+    figure("Archive: `update_many` against recomputation", baseline_seconds / elapsed, "x", at_least=200)
+
+
+def test_update_and_median(benchmark, figure, questions, baseline_seconds):
+    lists = [values.tolist() for values in questions]
+    elapsed = benchmarked(benchmark, lambda: list(map(one_at_a_time, lists)))
+    figure("Archive: `update` and `median`", elapsed / sum(map(len, lists)) * 1e6, "µs a forecast")
+    figure(
+        "Archive: `update` and `median` against recomputation", baseline_seconds / elapsed, "x", at_least=50
+    )
+
+
+@pytest.mark.parametrize(("length", "target"), [(1000, 10), (6000, 40)])
+def test_against_other_libraries(benchmark, figure, questions, length, target):
+    values = max(questions, key=len)[:length].tolist()
+    above_half = [value > 0.5 for value in values]
+
+    def in_rust():
+        detector = changepoint.Bocpd(changepoint.BetaBernoulli(1.0, 1.0), 10.0)
+        for observation in above_half:
+            detector.step(observation)
+
+    def in_c():
+        detector = fast_bocpd.BOCPD(fast_bocpd.BernoulliBeta(1.0, 1.0), fast_bocpd.ConstantHazard(10), length)
+        for observation in above_half:
+            detector.update(observation)
+
+    theirs = {"changepoint": seconds(in_rust), "fast-bocpd": seconds(in_c)}
+    ours, faster = benchmarked(benchmark, lambda: one_at_a_time(values), 20), min(theirs, key=theirs.get)
+    what = f"Largest question, first {length:,}: against `{faster}`, the faster rival"
+    figure(what, theirs[faster] / ours, "x", at_least=target)
+
+
+def test_the_keyed_object(benchmark, figure, archive, questions):
+    events = [event for event in archive.events() if isinstance(event, Forecast)]
+
+    def singly():
+        crowd = Crowd()
+        for event in events:
+            crowd.update(event)
+
+    ratio = benchmarked(benchmark, lambda: Crowd().update_many(events)) / seconds(lambda: in_bulk(questions))
+    figure("`Crowd.update_many` on the merged archive, against `update_many`", ratio, "x the time", at_most=3)
+    figure("`Crowd.update`, one parsed event at a time", len(events) / seconds(singly, 3), "events a second")
