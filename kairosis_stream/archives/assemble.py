@@ -192,8 +192,9 @@ def _withdrawals(
     )
     events = map(Withdrawal, ids[questions], forecasters, optional_times(rows.times[which]), names)
     placed: dict[int, list[PlacedWithdrawal]] = {}
-    for question, *rest in zip(questions.tolist(), positions.tolist(), which.tolist(), events, strict=True):
-        placed.setdefault(question, []).append(PlacedWithdrawal(*rest))
+    withdrawals = map(PlacedWithdrawal, positions.tolist(), which.tolist(), events)
+    for question, withdrawal in zip(questions.tolist(), withdrawals, strict=True):
+        placed.setdefault(question, []).append(withdrawal)
     return {question: tuple(group) for question, group in placed.items()}
 
 

@@ -17,8 +17,7 @@ from pathlib import Path
 from typing import IO
 
 from kairosis_stream.archives.tables.sources import DAMAGE
-from kairosis_stream.archives.tables.table import printable
-from kairosis_stream.errors import InputError, KairosisError, shown
+from kairosis_stream.errors import InputError, KairosisError, printable, shown
 
 COMMIT = "534a15edac100f09c4649a484a09ab0bfe03d6d2"
 URL = f"https://github.com/zaneh12/Kairosis/archive/{COMMIT}.zip"

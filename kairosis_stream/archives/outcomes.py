@@ -1,7 +1,6 @@
 """What a question's written outcome means, which depends on the question's kind."""
 
 import math
-import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from kairosis_stream.archives.cells.lists import parse_labels
 from kairosis_stream.archives.cells.numbers import parse_number
-from kairosis_stream.archives.cells.text import MISSING_WORDS
+from kairosis_stream.archives.cells.text import MISSING_WORDS, fold
 from kairosis_stream.archives.tables.table import key_of, listing
 from kairosis_stream.core.limits import MAX_MAGNITUDE
 from kairosis_stream.errors import InputError
@@ -64,7 +63,7 @@ def status_of(word: str) -> str | None:
 def canonical(text: str) -> str:
     """The same text for two ways to write one outcome."""
     number = _TRUTHS.get(text.lower(), parse_number(text))
-    return status_of(text) or (_folded(text) if math.isnan(number) else repr(number))
+    return status_of(text) or (fold(text) if math.isnan(number) else repr(number))
 
 
 def interpret(written: Written) -> tuple[str, float]:
@@ -95,7 +94,7 @@ def _continuous(text: str, written: Written) -> float:
 def _labelled(text: str, written: Written) -> float | None:
     if written.options is None or (written.placed and not math.isnan(parse_number(text))):
         return None
-    for form in (str, _folded, canonical):
+    for form in (str, fold, canonical):
         places = [i for i, label in enumerate(written.options) if form(label) == form(text)]
         if len(places) == 1 and text:
             return float(places[0])
@@ -165,7 +164,3 @@ def _position(text: str, thousands: str = "") -> float:
             "give it and the question's range as numbers or ISO 8601 dates, or give below_lower_bound, "
             "above_upper_bound, annulled or ambiguous"
         ) from None
-
-
-def _folded(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())

@@ -29,9 +29,9 @@ from kairosis_stream.archives.sheet import Sheet, joined
 from kairosis_stream.archives.tables.formats import tables_of
 from kairosis_stream.archives.tables.frames import frame_table
 from kairosis_stream.archives.tables.sources import documents
-from kairosis_stream.archives.tables.table import Table, key_of, printable
+from kairosis_stream.archives.tables.table import Table, key_of
 from kairosis_stream.core.checks import Floats, Ints
-from kairosis_stream.errors import InputError, shown
+from kairosis_stream.errors import InputError, printable, shown
 from kairosis_stream.files import PathLike
 
 _OTHER_EXPORT_FILES = ("commentdata", "scoredata", "keyfactordata")

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from kairosis_stream.archives.cells.text import MISSING_WORDS, TEXT, distinct, each, filled
+from kairosis_stream.archives.cells.text import MISSING_WORDS, TEXT, distinct, each, filled, folded
 from kairosis_stream.archives.columns import NEVER, NO_TIME, Bools
 from kairosis_stream.archives.moments import times_of
 from kairosis_stream.archives.sheet import EXTRA, Sheet
@@ -63,6 +63,8 @@ def parse_rows(sheet: Sheet) -> Rows:
         sheet.reading.note(
             f"{min(words)!r} counts as one forecaster's id. Where it means none, empty those cells."
         )
+    _note_lookalikes(sheet, questions.texts, "question")
+    _note_lookalikes(sheet, forecasters.texts, "forecaster")
     values = values_of(sheet, forecasts)
     times = times_of(sheet, "time", sheet.refuse)
     sheet.refuse(times == NEVER, "time", "give a time in the years 1678 to 2261")
@@ -111,6 +113,13 @@ def _coded(sheet: Sheet, name: str) -> Coded:
     if name not in sheet.cells:
         return Coded(np.broadcast_to(np.int64(-1), len(sheet)), pa.array([], TEXT))
     return Coded(*distinct(sheet.cells[name]))
+
+
+def _note_lookalikes(sheet: Sheet, ids: pa.Array, what: str) -> None:
+    codes, forms = distinct(folded(ids))
+    if len(forms) < len(ids):
+        one, other = ids.filter(codes == np.bincount(codes).argmax())[:2].to_pylist()
+        sheet.reading.note(f"The {what} ids {one[:80]!a} and {other[:80]!a} look alike, and count as two.")
 
 
 def _end_times(sheet: Sheet, times: Ints, forecasts: Bools) -> Ints | None:

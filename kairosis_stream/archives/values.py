@@ -110,7 +110,8 @@ def weights_of(sheet: Sheet, forecasts: Bools) -> Floats | None:
         f"give a number from {1 / WEIGHT_STEPS:g} to {MAX_WEIGHT}, or leave weights out with --column weight="
     )
     sheet.refuse(~good, "weight", remedy)
-    return np.round(np.where(good, weights, 1.0) * WEIGHT_STEPS) / WEIGHT_STEPS
+    rounded: Floats = np.round(np.where(good, weights, 1.0) * WEIGHT_STEPS) / WEIGHT_STEPS
+    return rounded
 
 
 def carried(sheet: Sheet, name: str, forecasts: Bools) -> NDArray[Any]:
@@ -134,7 +135,8 @@ def strays_from_one(flat: Floats, lengths: Ints) -> Bools:
     errors = np.abs(np.bincount(np.repeat(np.arange(len(lengths)), lengths), flat, len(lengths)) - 1.0)
     for row in np.flatnonzero(np.abs(errors - SUM_TOLERANCE) < 1e-9):
         errors[row] = abs(fsum(flat[starts[row] : starts[row + 1]]) - 1)
-    return ~(errors <= SUM_TOLERANCE)
+    strays: Bools = ~(errors <= SUM_TOLERANCE)
+    return strays
 
 
 def _rows_by_kind(sheet: Sheet, forecasts: Bools) -> dict[int, Bools]:
@@ -189,7 +191,8 @@ def _fill_gaps(sheet: Sheet, name: str, lists: Lists) -> None:
         return
     starts = starts_of(lists.lengths)
     for row in rows:
-        points, gaps = (column[starts[row] : starts[row + 1]] for column in (lists.flat, lists.gaps))
+        span = slice(starts[row], starts[row + 1])
+        points, gaps = lists.flat[span], lists.gaps[span]
         if not gaps.all():
             points[gaps] = np.interp(np.flatnonzero(gaps), np.flatnonzero(~gaps), points[~gaps])
 

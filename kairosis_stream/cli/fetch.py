@@ -4,7 +4,8 @@ import sys
 
 import click
 
-from kairosis_stream.cli.output import json_option, note, print_json, printable
+from kairosis_stream.cli.output import json_option, note, print_json
+from kairosis_stream.errors import printable
 
 
 @click.command()

@@ -8,6 +8,8 @@ from kairosis_stream.archives.tables.table import RawColumn
 from kairosis_stream.errors import InputError
 from kairosis_stream.events.wire import MAX_ID_LENGTH, checked_id
 
+_PROBED = 64
+
 
 def as_ids(column: RawColumn, name: str, *, trim: bool) -> tuple[pa.Array, dict[int, str]]:
     """The ids as text, and what is wrong with each row whose id is refused. An empty id is missing."""
@@ -27,6 +29,15 @@ def as_ids(column: RawColumn, name: str, *, trim: bool) -> tuple[pa.Array, dict[
     if cells.type != TEXT or flags(pc.greater(pc.binary_length(cells), MAX_ID_LENGTH)).any():
         return _one_by_one(cells.to_pylist(), name)
     return without(cells, flags(pc.equal(pc.binary_length(cells), 0))), {}
+
+
+def without_float_marks(ids: pa.Array) -> pa.Array:
+    """7 for 7.0, when every id is so: pandas writes a column of whole numbers that way if one is missing."""
+    first = ids[:_PROBED].drop_null()
+    if pc.any(pc.invert(pc.ends_with(first, ".0"))).as_py():
+        return ids
+    all_floats = pc.all(pc.match_substring_regex(ids, r"^-?(0|[1-9][0-9]{0,14})\.0$")).as_py()
+    return pc.utf8_slice_codeunits(ids, 0, -2) if all_floats else ids
 
 
 def _one_by_one(items: list[object], name: str) -> tuple[pa.Array, dict[int, str]]:

@@ -14,6 +14,7 @@ from kairosis_stream.archives.columns import Bools, starts_of
 from kairosis_stream.core.checks import Floats, Ints
 
 _BRACKETS = "[](){} \t\r\n"
+_PADDING = "'\" \t\r\n"
 _LABEL = re.compile(
     r"""\s*(?:"((?:[^"\\]|\\.)*+)"|'((?:[^'\\]|\\.)*+)'|([^,]+))\s*(?:,|$|(?=['"]))""", re.DOTALL
 )
@@ -56,7 +57,9 @@ def parse_lists(cells: pa.Array, *, percent: bool = False) -> Lists:
             cells = pc.split_pattern_regex(text, r"\s*[,;|]\s*|\s+")
         else:
             cells = pc.split_pattern(text, ",")
-    elements = as_array(pc.list_flatten(cells), trim=True)
+    elements = as_array(pc.list_flatten(cells))
+    if elements.type == TEXT:
+        elements = pc.utf8_trim(elements, _PADDING)
     lengths = np.array(pc.list_value_length(cells).fill_null(0), dtype=np.int64)
     gaps = ~filled(elements)
     return Lists(parse_numbers(without(elements, gaps), percent=percent), lengths, gaps)

@@ -1,7 +1,9 @@
 """Raw columns as Arrow arrays of one type, and as text."""
 
 import numbers
+import unicodedata
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import date
 from typing import Any
 
@@ -16,7 +18,7 @@ from kairosis_stream.core.checks import Ints
 TEXT = pa.large_string()
 # How R, SQL and spreadsheets write a cell that has no value.
 MISSING_WORDS = ("NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "<NA>", "NaT", "\\N")
-_NATIVE_TYPES = ({str}, {int}, {float}, {bool})
+_NATIVE_TYPES = ({str}, {int}, {float}, {int, float}, {bool})
 _LIST_TYPES = {list, tuple, np.ndarray}
 
 
@@ -34,18 +36,18 @@ def as_array(column: RawColumn, *, trim: bool = False) -> pa.Array:
     elif not _is_plain(cells.type):
         cells = as_text(cells)
     if isinstance(cells, pa.ChunkedArray):
-        cells = cells.combine_chunks()
+        cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
     if trim and cells.type == TEXT:
-        cells = pc.utf8_trim_whitespace(cells)
+        cells = pc.utf8_trim_whitespace(cells) if _may_be_padded(cells) else cells
         cells = without(cells, flags(pc.equal(pc.binary_length(cells), 0)))
     return cells
 
 
 def as_text(cells: pa.Array) -> pa.Array:
-    try:
-        return cells.cast(TEXT)
-    except pa.ArrowException:
-        return pa.array([_written(item) for item in cells.to_pylist()], TEXT)
+    if not pa.types.is_nested(cells.type):
+        with suppress(pa.ArrowException):
+            return cells.cast(TEXT)
+    return pa.array([_written(item) for item in cells.to_pylist()], TEXT)
 
 
 def is_list(kind: pa.DataType) -> bool:
@@ -94,6 +96,28 @@ def each(cells: pa.Array, convert: Callable[[str], Any], default: Any, dtype: An
     return np.fromiter(converted, dtype, len(converted))[codes]
 
 
+def _may_be_padded(cells: pa.Array) -> bool:
+    """Whether any text begins or ends with a byte that is not visible ASCII. Trimming copies, and this does not."""
+    _, offsets, data = cells.buffers()
+    if not data:
+        return False
+    bounds = np.frombuffer(offsets, np.int64, len(cells) + 1, cells.offset * 8)
+    text = np.frombuffer(data, np.int8)
+    return any((text.take(places, mode="clip") <= ord(" ")).any() for places in (bounds[:-1], bounds[1:] - 1))
+
+
+def folded(cells: pa.Array) -> pa.Array:
+    """The same text for cells that differ only in case, spacing or Unicode form."""
+    plain = (
+        cells if pc.all(pc.string_is_ascii(cells)).as_py() else pa.array(map(fold, cells.to_pylist()), TEXT)
+    )
+    return pc.ascii_lower(pc.ascii_trim_whitespace(plain))
+
+
+def fold(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
+
+
 def _is_plain(kind: pa.DataType) -> bool:
     if is_list(kind):
         return is_number(kind.value_type)
@@ -106,7 +130,7 @@ def _from_objects(items: list[Any]) -> pa.Array:
         if types in _NATIVE_TYPES:
             return pa.array(items, TEXT if types == {str} else None)
         if types and types <= _LIST_TYPES and _holds_only_numbers(items):
-            return pa.array(items, pa.large_list(pa.float64()))
+            return pa.array(items)
     except (pa.ArrowException, OverflowError, UnicodeError, TypeError):
         pass
     return pa.array([_written(item) for item in items], TEXT)

@@ -56,7 +56,8 @@ def in_zone(times: Times, zone: tzinfo | None) -> Ints:
         return times.values
     walls = pd.DatetimeIndex(times.values[local].view("datetime64[ns]"))
     values = times.values.copy()
-    values[local] = walls.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").values.view(np.int64)
+    zoned = walls.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    values[local] = zoned.tz_convert(None).to_numpy().view(np.int64)
     return values
 
 

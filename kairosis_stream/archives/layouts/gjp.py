@@ -31,6 +31,8 @@ _OPTION_MARK = re.compile(r",?\s*\([a-z]\)\s+")
 def adjust_survey(sheet: Sheet) -> Sheet:
     """One row a forecast. With two options it is binary, and its probability is that of option a."""
     cells = sheet.cells
+    for name in ("probability", "option"):
+        cells.setdefault(name, pa.nulls(len(sheet), TEXT))
     if "forecaster_id" in cells:
         cells["forecaster_id"] = without(cells["forecaster_id"], ~filled(cells["forecaster_id"]))
     withdrawn = parse_numbers(cells.pop("fcast_type")) == _WITHDRAWAL
@@ -77,12 +79,14 @@ def _fill_in(sheet: Sheet, flat: Floats, widths: Ints, withdrawn: Bools) -> None
     sheet.cells["probability"] = without(lists.values.take(starts[:-1]), withdrawn | ~binary)
     sheet.cells["probabilities"] = without(lists, withdrawn | binary)
     sheet.cells["type"] = pa.array(np.where(withdrawn, "withdrawal", "forecast"), TEXT)
-    sheet.origins[0].headers["probabilities"] = sheet.origins[0].headers["probability"]
+    sheet.origins[0].headers["probabilities"] = sheet.origins[0].headers.get("probability", "value")
 
 
 def adjust_ifps(sheet: Sheet) -> Sheet:
     """Letters become outcomes, and a question counts as resolved at the end of the day on which it was."""
     cells = sheet.cells
+    for name in ("options", "outcome"):
+        cells.setdefault(name, pa.nulls(len(sheet), TEXT))
     labels = each(cells["options"], lambda text: _OPTION_MARK.split(text)[1:], [])
     binary = np.array([len(options) <= 2 for options in labels], dtype=bool)
     letters = each(cells["outcome"], lambda text: _LETTERS.get(text.lower(), -1), -1, np.int64)

@@ -11,7 +11,7 @@ Names = Mapping[str, tuple[str, ...]]
 _ABOUT_A_QUESTION: Names = {
     "title": ("title", "question_title question_text", "question"),
     "outcome": ("outcome", "resolution correct_answer"),
-    "status": ("status question_status",),
+    "status": ("question_status",),
     "kind": ("kind", "question_type"),
     "options": ("options",),
     "open_time": ("open_time", "open_date opened_at publish_time published_at"),
@@ -62,12 +62,14 @@ FORECAST_NAMES: Names = {
     "type": ("type", "event_type"),
     "is_bot": ("is_bot",),
     "date": ("date forecast_date",),
+    "option": ("option", "answer_option", "choice"),
     **_ABOUT_A_QUESTION,
 }
 QUESTION_NAMES: Names = {
     "question_id": (*_QUESTION_IDS, "id", "question market"),
     **_ABOUT_A_QUESTION,
     "outcome": (*_ABOUT_A_QUESTION["outcome"], "result answer"),
+    "status": ("question_status", "status"),
     "kind": (*_ABOUT_A_QUESTION["kind"], "type"),
     "open_time": (*_ABOUT_A_QUESTION["open_time"], "start_time start_date"),
     "close_time": (*_ABOUT_A_QUESTION["close_time"], "end_time end_date"),

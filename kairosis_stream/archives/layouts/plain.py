@@ -4,9 +4,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from kairosis_stream.archives.cells.lists import looks_like_list
-from kairosis_stream.archives.cells.text import TEXT, as_text, filled, flags, without
+from kairosis_stream.archives.cells.text import TEXT, as_text, distinct, filled, flags, without
+from kairosis_stream.archives.columns import first_rows, standing
 from kairosis_stream.archives.outcomes import declared_kinds
 from kairosis_stream.archives.sheet import Sheet
+from kairosis_stream.errors import InputError
 
 _CLOCK = r"^\d\d?:\d\d"
 _SUMMARY_WORDS = ("total", "totals", "grand total", "sum", "average", "mean")
@@ -17,6 +19,7 @@ def adjust_plain(sheet: Sheet) -> Sheet:
     _join_date_and_time(sheet)
     _move_lists(sheet)
     _refuse_totals(sheet)
+    _refuse_option_rows(sheet)
     return sheet
 
 
@@ -46,6 +49,19 @@ def _move_lists(sheet: Sheet) -> None:
             cells["probabilities"] = without(cells["probability"], ~lists)
             cells["probability"] = without(cells["probability"], lists)
             headers["probabilities"] = headers["probability"]
+
+
+def _refuse_option_rows(sheet: Sheet) -> None:
+    """Rows for different options would be pooled as if they all forecast one thing."""
+    if "option" in sheet.cells:
+        questions, options = (distinct(sheet.cells[name])[0] for name in ("question_id", "option"))
+        given = (options >= 0) & (questions >= 0)
+        others = given & (options != standing(questions, options, first_rows(questions, given)))
+        if others.any():
+            raise InputError(
+                f"{sheet.describe(int(others.argmax()), 'option')}, a second option of one question: give each "
+                "forecast one row, with a list of probabilities, or leave this column out with --column option="
+            )
 
 
 def _refuse_totals(sheet: Sheet) -> None:

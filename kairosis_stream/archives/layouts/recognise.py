@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pyarrow as pa
 
-from kairosis_stream.archives.cells.ids import as_ids
+from kairosis_stream.archives.cells.ids import as_ids, without_float_marks
 from kairosis_stream.archives.cells.text import TEXT, as_array
 from kairosis_stream.archives.layouts.known import (
     FORECAST_LAYOUTS,
@@ -122,6 +122,11 @@ def _sheet(table: Table, layout: Layout, columns: Mapping[str, int], reading: Re
                 table.columns[i], f"column {table.headers[i]!r}", trim=table.delimited
             )
             faults = refused | faults
+            if table.delimited and (whole := without_float_marks(cells[name])) is not cells[name]:
+                cells[name] = whole
+                reading.note(
+                    f"Every id in column {table.headers[i]!r} is a whole number, so 7.0 is read as 7."
+                )
         else:
             cells[name] = as_array(table.columns[i], trim=True)
     if "question_id" not in cells:

@@ -35,10 +35,8 @@ def tables_of(document: Document, known: Collection[str], reading: Reading) -> l
         text = _unwrapped(_utf8(document, reading))
         if not text or text.isspace():
             return []
-        if _JSON.match(text):
-            tables = json_tables(document, text)
-        else:
-            tables = [delimited_table(document, text, known, reading)]
+        is_json = _JSON.match(text)
+        tables = json_tables(document, text) if is_json else [delimited_table(document, text, known, reading)]
     for table in tables:
         for header, value in document.partitions:
             table.headers.append(header)

@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from kairosis_stream.archives.tables.sources import Allowance, Document
-from kairosis_stream.archives.tables.table import RawColumn, Table, key_of, printable
-from kairosis_stream.errors import InputError
+from kairosis_stream.archives.tables.table import RawColumn, Table, key_of
+from kairosis_stream.errors import InputError, printable
 
 _UNNAMED_INDEX = "__index_level_0__"
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from kairosis_stream.archives.tables.delimited import MAX_COLUMNS
 from kairosis_stream.archives.tables.sources import Document
-from kairosis_stream.archives.tables.table import RawColumn, Table, key_of, printable
-from kairosis_stream.errors import InputError, shown
+from kairosis_stream.archives.tables.table import RawColumn, Table, key_of
+from kairosis_stream.errors import InputError, printable, shown
 from kairosis_stream.events.wire import MAX_MESSAGE_BYTES, MAX_NESTING, nesting_depth
 
 _decode = msgspec.json.Decoder().decode
@@ -26,9 +26,8 @@ def json_tables(document: Document, text: bytes) -> list[Table]:
         for number, line in enumerate(text.splitlines(), 1)
         if (stripped := line.strip()) and not stripped.startswith(b"//")
     ]
-    if len(lines) > 1 and any(line[:1] == b"{" and line[-1:] == b"}" for _, line in lines[:2]):
-        if lines[0][1][:1] == b"{" and len(lines[0][1]) > 1:
-            return [_from_lines(document, lines)]
+    if len(lines) > 1 and _is_line_by_line(lines):
+        return [_from_lines(document, lines)]
     try:
         content = _decoded(text if text.lstrip()[:2] != b"//" else b"\n".join(line for _, line in lines))
     except InputError as error:
@@ -36,6 +35,14 @@ def json_tables(document: Document, text: bytes) -> list[Table]:
     if isinstance(content, list):
         return [_from_records(document, document.stem, content, range(1, len(content) + 1))]
     return _from_object(document, content)
+
+
+def _is_line_by_line(lines: list[tuple[int, bytes]]) -> bool:
+    """The first line is a whole object, or a damaged one before a whole one."""
+    first, second = lines[0][1], lines[1][1]
+    if not first.startswith(b"{") or first.endswith((b"{", b"[", b":")):
+        return False
+    return first.endswith(b"}") or (second.startswith(b"{") and second.endswith(b"}"))
 
 
 def _decoded(text: bytes) -> Any:
@@ -48,9 +55,7 @@ def _decoded(text: bytes) -> Any:
     try:
         return json.loads(text)
     except ValueError as error:
-        raise InputError(
-            f"{shown(text[:200].decode(errors='replace'))} is not JSON ({error}): correct it"
-        ) from None
+        raise InputError(f"it is not JSON ({error}): correct it there") from None
 
 
 def _from_lines(document: Document, lines: list[tuple[int, bytes]]) -> Table:

@@ -14,8 +14,8 @@ from typing import Any
 from urllib.parse import unquote
 
 from kairosis_stream.archives.options import Reading
-from kairosis_stream.archives.tables.table import listing, printable
-from kairosis_stream.errors import InputError
+from kairosis_stream.archives.tables.table import listing
+from kairosis_stream.errors import InputError, printable
 
 MAX_UNPACKED_BYTES = 4 * 2**30
 MAX_EXPANSION = 250

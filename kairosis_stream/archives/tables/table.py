@@ -4,14 +4,14 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import pyarrow as pa
 
 from kairosis_stream.core.checks import Ints
 
 # Arrow where a column has one type already, and Python objects where it may not.
-RawColumn = pa.Array | pa.ChunkedArray | list[Any]
+RawColumn: TypeAlias = pa.Array | pa.ChunkedArray | list[Any]
 
 
 @dataclass
@@ -52,11 +52,6 @@ def key_of(header: str) -> str:
     ('questionid', 'questionid', 'forecasteranonymized')
     """
     return re.sub(r"[\W_]+", "", header).casefold()
-
-
-def printable(name: str) -> str:
-    """A file's name for a message, with any control characters escaped."""
-    return name if name.isprintable() else repr(name)[1:-1]
 
 
 def listing(names: Sequence[str], most: int = 12) -> str:

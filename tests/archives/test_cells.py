@@ -1,0 +1,251 @@
+"""Numbers, times and ids, as people write them."""
+
+import json
+from datetime import UTC, datetime
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kairosis_stream.archives.read import read_archive
+from kairosis_stream.errors import InputError
+
+NOON = int(datetime(2025, 3, 14, 12, tzinfo=UTC).timestamp()) * 10**9
+HOUR = 3600 * 10**9
+
+
+def table(**columns):
+    size = len(next(iter(columns.values())))
+    defaults = {"question_id": ["q"] * size}
+    if not columns.keys() & {"probability", "value", "probabilities", "cdf"}:
+        defaults["probability"] = [i / size for i in range(size)]
+    return pd.DataFrame(defaults | columns, dtype=object).to_csv(index=False)
+
+
+@pytest.mark.parametrize("cell", ["NaN", "inf", "-0.1", "1.2", "true", "likely", "", "0x1", "1_0", "101%"])
+def test_a_bad_probability_is_placed_or_skipped(read, cell):
+    content = table(probability=["0", cell, "0.5", "1"])
+    with pytest.raises(InputError) as caught:
+        read(content)
+    assert f"f.csv, row 3: column 'probability' is {repr(cell) if cell else 'empty'}" in str(caught.value)
+    assert "--skip-bad-rows" in str(caught.value)
+    archive = read(content, skip_bad_rows=True)
+    assert archive["q"].values.tolist() == [0, 0.5, 1]
+    assert (archive.counts.rows, archive.counts.refused) == (4, 1)
+    assert "row 3" in archive.notes[0]
+
+
+@pytest.mark.parametrize("cell", [float("nan"), float("inf"), True, None, [0.5, 0.5], {"p": 1}, 10**400])
+def test_a_bad_probability_in_json_or_a_frame_is_placed(read, cell):
+    records = [{"question_id": "q", "probability": value} for value in (0.5, cell)]
+    with pytest.raises(InputError, match="row 2: column 'probability'"):
+        read("\n".join(map(json.dumps, records)))
+    with pytest.raises(InputError, match="the DataFrame, row 1: column 'probability'"):
+        read_archive(pd.DataFrame(records, dtype=object))
+
+
+def test_row_numbers_count_titles_and_empty_rows(read):
+    with pytest.raises(InputError, match="row 6: column 'Prob'"):
+        read("A title\n\nquestion_id,Prob\nq,0.5\n\nq,bad\n")
+
+
+@pytest.mark.parametrize("skip", [False, True])
+def test_percentages_must_be_declared(read, skip):
+    content = table(probability=[1, 35, 80])
+    with pytest.raises(InputError, match="--percent"):
+        read(content, skip_bad_rows=skip)
+    assert read(content, percent=True)["q"].values.tolist() == [0.01, 0.35, 0.8]
+
+
+def test_percentages_give_the_floats_of_their_decimals():
+    frame = pd.DataFrame({"question_id": "q", "probability": np.arange(1001) / 10})
+    expected = [float(f"{i}e-3") for i in range(1001)]
+    assert read_archive(frame, percent=True)["q"].values.tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["1,234", "2.5"], [1234, 2.5]),
+        (["1,234", "2,5"], [1.234, 2.5]),
+        (["1.234", "2,5"], [1234, 2.5]),
+        (["1.234", "7"], [1.234, 7]),
+        (["1,234,567", "1,234"], [1234567, 1234]),
+        (["1.234.567,5", "1 234,5", "0,125"], [1234567.5, 1234.5, 0.125]),
+        (["−3", "1e3", "１２", "1'234.5"], [-3, 1000, 12, 1234.5]),
+    ],
+)
+def test_other_rows_settle_a_separator(read, cells, expected):
+    assert read(table(value=cells))["q"].values.tolist() == expected
+
+
+def test_a_separator_that_nothing_settles_needs_its_flag(read):
+    content = table(value=["1,234", "7"])
+    with pytest.raises(InputError, match=r"'1,234'.*--decimal-comma"):
+        read(content)
+    assert read(content, decimal_comma=True)["q"].values[0] == 1.234
+    assert read(content, decimal_comma=False)["q"].values[0] == 1234
+
+
+NOONS = [
+    *("2025-03-14T12:00:00Z", "2025-03-14 12:00", "2025-03-14T14:00+02:00", "2025-03-14 07:00:00-0500"),
+    *("2025-03-14 12:00:00.000+00", "2025-03-14 12:00:00 UTC", "2025/03/14 12:00", "20250314T120000Z"),
+    *("20250314120000", "14/03/2025 12:00", "3/14/25 12:00 PM", "14.03.2025, 12:00:00", "14-Mar-2025 12:00"),
+    *("March 14, 2025 12:00 pm", "Fri, 14 Mar 2025 13:00:00 +0100", "2025-W11-5T12:00:00"),
+    *("1741953600", "1741953600000", "1741953600000000", "1741953600000000000", "1741953600.0"),
+]
+
+
+@pytest.mark.parametrize("cell", NOONS)
+def test_a_time_is_read_alone(read, cell):
+    assert read(table(time=[cell]))["q"].times.tolist() == [NOON]
+
+
+def test_all_forms_of_time_mix_in_one_column(read):
+    assert read(table(time=NOONS))["q"].times.tolist() == [NOON] * len(NOONS)
+
+
+@pytest.mark.parametrize("other", ["2025-03-14T12:00:01Z", "14 March 2025 12:01"])
+def test_nanoseconds_are_kept(read, other):
+    assert read(table(time=["2025-03-14T12:00:00.123456789Z", other]))["q"].times[0] == NOON + 123456789
+
+
+def test_offsets_decide_the_order(read):
+    content = table(time=["2025-03-14T09:00Z", "2025-03-14T10:00+02:00"], probability=[0.9, 0.1])
+    assert read(content)["q"].values.tolist() == [0.1, 0.9]
+
+
+@pytest.mark.parametrize(("zone", "hours"), [("America/New_York", 4), ("+02:00", -2), ("utc", 0)])
+def test_a_zone_moves_only_times_without_an_offset(read, zone, hours):
+    content = table(question_id=list("abc"), time=["2025-03-14 12:00", "2025-03-14 12:00Z", "1741953600"])
+    assert [q.times[0] for q in read(content, timezone=zone)] == [NOON + hours * HOUR, NOON, NOON]
+
+
+def test_a_zone_must_exist_and_show_the_time_once(read):
+    with pytest.raises(InputError, match="timezone is 'Mars/Olympus'"):
+        read(table(time=["2025-03-14"]), timezone="Mars/Olympus")
+    with pytest.raises(InputError, match="showed it twice"):
+        read(table(time=["2025-10-26 01:30"]), timezone="Europe/London")
+
+
+def test_day_and_month_are_never_guessed(read):
+    def day(archive):
+        return str(archive.to_frame().time[0].date())
+
+    content = table(time=["05/05/2025", "03/04/2025"])
+    with pytest.raises(
+        InputError, match=r"row 3: column 'time' is '03/04/2025'.*--day-first or --month-first"
+    ):
+        read(content, skip_bad_rows=True)
+    assert day(read(content, day_first=True)) == "2025-04-03"
+    assert day(read(content, day_first=False)) == "2025-03-04"
+    assert day(read(table(time=["03/04/2025", "25/04/2025"]))) == "2025-04-03"
+    assert day(read(table(time=["03/04/2025"], close_time=["04/25/2025"]))) == "2025-03-04"
+    with pytest.raises(InputError, match="--day-first"):
+        read(table(time=["03/04/2025", "25/04/2025", "04/25/2025"]))
+
+
+def test_a_date_and_a_time_of_day_are_joined(read):
+    assert read(table(date=["2025-03-14"], time=["12:00:00"]))["q"].times.tolist() == [NOON]
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        *(
+            (cell, "ISO 8601")
+            for cell in ("yesterday", "2025-02-30", "12:00", "2025-03-14 12:00 EST", "true")
+        ),
+        *((cell, "ISO 8601") for cell in ("2025-03-14 25:00", "1500-01-01", "2025-03", "inf")),
+        ("3000-01-01", "1678 to 2261"),
+        ("9" * 19, "1678 to 2261"),
+        ("45730.5", "spreadsheet's count of days"),
+        ("1.74195E+12", "spreadsheet has rounded"),
+    ],
+)
+def test_a_bad_time_is_refused(read, cell, message):
+    with pytest.raises(InputError, match=f"row 2: column 'time'.*{message}"):
+        read(table(time=[cell]))
+
+
+def test_a_close_centuries_away_is_no_close(read):
+    assert read(table(time=["2025-03-14"], close_time=["9999-12-31"]))["q"].close_time is None
+
+
+def test_ids_are_text(read):
+    assert [q.id for q in read(table(question_id=["007", "7", "7.0", "NA", "1e3"]))] == [
+        "007",
+        "7",
+        "7.0",
+        "NA",
+        "1e3",
+    ]
+    lines = "".join(
+        f'{{"question_id": {raw}, "probability": 0.5}}\n' for raw in ('"007"', 7, 7.0, '"7"', 2**70)
+    )
+    assert {q.id: len(q.values) for q in read(lines)} == {"007": 1, "7": 3, str(2**70): 1}
+
+
+def test_ids_that_pandas_made_floats_are_whole_again(read):
+    frame = pd.DataFrame({"question_id": "q", "probability": 0.5, "forecaster_id": [7, None]})
+    for archive in (read_archive(frame), read(frame.to_csv(index=False))):
+        assert archive["q"].forecaster_ids.tolist() == ["7", None]
+
+
+@pytest.mark.parametrize("raw", ["true", "1.5", "[1]", '""', "null", '"\\ud800"'])
+def test_other_ids_are_refused(read, raw):
+    with pytest.raises(InputError, match="row 2: column 'question_id'"):
+        read(f'{{"question_id": "q", "probability": 0}}\n{{"question_id": {raw}, "probability": 0}}')
+
+
+def test_ids_that_look_alike_are_noted(read):
+    archive = read(table(question_id=["Will it", "will\u00a0it"]))
+    assert len(archive) == 2
+    assert "look alike" in archive.notes[0]
+
+
+@pytest.mark.parametrize(
+    "cell", ["[0.25, 0.75]", "(0.25,0.75)", "[0.25 0.75]", "{0.25,0.75}", "25%|75%", "['0.25', '.75']"]
+)
+def test_a_list_is_read_however_it_is_written(read, cell):
+    assert read(table(probabilities=[cell]))["q"].values.tolist() == [[0.25, 0.75]]
+
+
+@pytest.mark.parametrize(
+    ("column", "cell", "message"),
+    [
+        ("probabilities", "[0.5, 0.4]", "sum to 1"),
+        ("probabilities", "[1]", "2 numbers or more"),
+        ("probabilities", "[0.5, None, 0.5]", "list of numbers"),
+        ("probabilities", "[50, 50]", "--percent"),
+        ("probabilities", "[__import__('os').getcwd(), 1]", "list of numbers"),
+        ("probabilities", "[0.2, 0.3, 0.5]", "kind and length of its first"),
+        ("cdf", "[0.5, 0.4]", "never falls"),
+    ],
+)
+def test_a_bad_list_is_refused(read, column, cell, message):
+    with pytest.raises(InputError, match=f"row 3: column '{column}'.*{message}"):
+        read(table(**{column: ["[0.5, 0.5]", cell]}))
+
+
+def test_weights_are_sixteenths(read):
+    assert read(table(weight=["", "0.3", "16"]))["q"].weights.tolist() == [1, 0.3125, 16]
+    for cell in ("0", "17", "NaN"):
+        with pytest.raises(InputError, match="column 'weight'"):
+            read(table(weight=[cell]))
+
+
+def test_carried_columns_follow_their_rows(read):
+    content = table(
+        time=[2, 1, 1],
+        probability=[0.2, 0.1, 0.1],
+        Ours=["20%", "", "0.9"],
+        team=list("abc"),
+        mix=["[0, 1]", "", ""],
+    )
+    extra = read(content, extra=["ours", "team", "mix"])["q"].extra
+    np.testing.assert_array_equal(extra["ours"], [np.nan, 0.2])
+    np.testing.assert_array_equal(extra["mix"], [[np.nan, np.nan], [0, 1]])
+    assert extra["team"].tolist() == ["b", "a"]
+    with pytest.raises(InputError, match="no column called 'theirs'"):
+        read(content, extra=["theirs"])

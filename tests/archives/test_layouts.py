@@ -1,0 +1,217 @@
+"""The layouts that are known by their columns: made-up samples, and the real archives."""
+
+import csv
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kairosis_stream.archives.read import read_archive, read_authors_rows
+from kairosis_stream.errors import InputError
+from kairosis_stream.events.types import Withdrawal
+from tests.archives.test_formats import zipped
+
+EXPORT_QUESTIONS = """\
+Question ID,Question Title,Post ID,Question Type,MC Options (Current),MC Options (All),Lower Bound,Upper Bound,\
+Continuous Range,Open Time,Scheduled Close Time,Actual Close Time,Resolution,Resolution Known Time
+1,Rain?,11,binary,,,,,,2025-01-01 00:00:00+00:00,2025-09-01 00:00:00+00:00,2025-02-01 00:00:00+00:00,yes,\
+2025-02-01 00:00:00+00:00
+2,Who?,12,multiple_choice,"['A', 'Other']","['A', 'B', 'Other']",,,,,2300-01-01 00:00:00+00:00,,Other,
+3,When?,13,date,,,2025-01-01,2025-01-05,"['2025-01-01', '2025-01-03', '2025-01-05']",,,,2025-01-04 00:00:00+00:00,
+4,How many?,14,numeric,,,1,100,"[1.0, 10.0, 100.0]",,2026-01-01 00:00:00+00:00,,,
+"""
+EXPORT_FORECASTS = """\
+Question ID,Forecaster ID,Forecaster Username,Is Bot,Start Time,End Time,Forecaster Count,Probability Yes,\
+Probability Yes Per Category,Continuous CDF,Median,PDF at Resolution
+1,5,ann,False,2025-01-02 08:40:44.575108+00:00,2025-01-03 00:00:00+00:00,,0.3,,,,
+1,6,robot,True,2025-01-04 00:00:00+00:00,,,0.6,,,,
+1,,recency_weighted,,2025-01-04 00:00:00+00:00,,2,0.45,,,,
+2,5,ann,False,2025-01-02 00:00:00+00:00,,,,"[0.25, None, 0.75]",,
+3,5,ann,False,2025-01-02 00:00:00+00:00,,,,,"[0.1, None, 0.9]",
+"""
+
+
+def test_a_metaculus_export(read):
+    files = {"question_data.csv": EXPORT_QUESTIONS, "forecast_data.csv": EXPORT_FORECASTS}
+    content = zipped(files | {"score_data.csv": "Question ID,Score\n1,5\n", "README.md": ""})
+    archive = read(content)
+    assert [(q.kind, q.values.tolist(), q.outcome) for q in archive] == [
+        ("binary", [0.3, 0.6], 1),
+        ("choice", [[0.25, 0, 0.75]], 2),
+        ("distribution", [[0.1, 0.5, 0.9]], 0.75),
+        ("distribution", [], None),
+    ]
+    first = archive["1"].forecasts()[0]
+    assert (first.forecaster_id, first.end_time) == ("5", pd.Timestamp("2025-01-03").value)
+    assert archive["1"].scheduled_close_time == pd.Timestamp("2025-09-01").value
+    assert (archive.counts.rows, archive.counts.aggregate_rows) == (5, 1)
+    humans = read(content, bots=False)
+    assert (humans["1"].values.tolist(), humans.counts.bot_rows) == ([0.3], 1)
+
+
+def test_an_older_anonymised_export(read):
+    archive = read(
+        "Question ID,Forecaster (Anonymized),Start Time,End Time,Forecaster Count,Probability Yes,"
+        "Probability Yes Per Category,Continuous CDF\n"
+        "1,ab12,2025-01-02 00:00:00+00:00,,,0.3,,\n1,unweighted,2025-01-02 00:00:00+00:00,,1,0.3,,\n",
+        EXPORT_QUESTIONS,
+    )
+    assert (archive["1"].forecaster_ids.tolist(), archive.counts.aggregate_rows) == (["ab12"], 1)
+
+
+SURVEY = "ifp_id,user_id,forecast_id,fcast_type,answer_option,value,timestamp\n"
+IFPS = """\
+ifp_id,q_text,q_status,date_start,date_suspend,date_to_close,date_closed,outcome,options
+1-0,Rain?,closed,9/1/11,NULL,10/1/11,9/5/11,b,"If cloudy : (a) Yes, (b) No"
+2-0,Who?,closed,9/1/11,9/9/11 0:00,10/1/11,10/2/11,c,"(a) Ann, or Al, (b) Bo, (c) Neither"
+3-0,Snow?,voided,9/1/11,9/9/11 0:00,10/1/11,NA,,"(a) Yes, (b) No"
+"""
+
+
+def test_good_judgment_rows_become_forecasts(read):
+    archive = read(
+        SURVEY
+        + "1-0,7,1,0,b,0.9,2011-09-02 10:00:00\n1-0,7,1,0,a,0.1,2011-09-02 10:00:00\n" * 2
+        + "1-0,NA,2,0,b,0.7,2011-09-05 18:00:00\n"
+        + "1-0,7,3,4,a,0.1,2011-09-03 10:00:00\n1-0,7,3,4,b,0.9,2011-09-03 10:00:00\n"
+        + "".join(
+            f"2-0,7,4,0,{o},{p},2011-09-02 10:00:00\n" for o, p in zip("cab", (0.5, 0.2, 0.3), strict=True)
+        ),
+        IFPS,
+    )
+    rain, who, snow = archive
+    assert (rain.values.tolist(), rain.forecaster_ids.tolist(), rain.outcome) == ([0.1, 0.3], ["7", None], 0)
+    assert rain.events()[1] == Withdrawal("1-0", "7", pd.Timestamp("2011-09-03 10:00").value, "3")
+    assert rain.known_time == pd.Timestamp("2011-09-05 23:59:59").value
+    assert (who.values.tolist(), who.options, who.outcome) == (
+        [[0.2, 0.3, 0.5]],
+        ("Ann, or Al", "Bo", "Neither"),
+        2,
+    )
+    assert snow.status == "annulled"
+    counts = archive.counts
+    assert (counts.rows, counts.used, counts.repeated, counts.other_events, counts.option_rows) == (
+        10,
+        3,
+        1,
+        1,
+        5,
+    )
+
+
+def test_a_good_judgment_forecast_needs_all_its_options(read):
+    with pytest.raises(InputError, match=r"row 2: .*a row for every option"):
+        read(SURVEY + "2-0,7,4,0,a,0.2,2011-09-02\n2-0,7,4,0,c,0.5,2011-09-02\n")
+
+
+def test_a_manifold_bets_own_outcome_is_not_the_markets(read):
+    archive = read(
+        "userId,contractId,probBefore,probAfter,outcome,answerId,createdTime\n"
+        "u,m,0.5,0.6,YES,,1671980447761\nu,n,0.5,0.4,NO,first,1671980447761\n",
+        "id,createdTime,closeTime,probability,resolution\nm,1671000000000,1672000000000,0.6,NO\n",
+    )
+    assert [(q.id, q.values.tolist(), q.outcome) for q in archive] == [
+        ("m", [0.6], 0),
+        ("n/first", [0.4], None),
+    ]
+
+
+def test_any_columns_can_be_mapped(read):
+    archive = read(
+        "Our notes\n\nref;when;pct;value\nq;5;0,3;120\n",
+        "ref,won\nq,1\n",
+        columns={"question_id": "ref", "time": "WHEN", "probability": "pct", "value": None},
+        question_columns={"outcome": "won"},
+    )
+    assert (archive["q"].values.tolist(), archive["q"].outcome) == ([0.3], 1)
+    assert "rain" in read("probability\n0.5\n", name="rain.csv", columns={"question_id": None})
+    with pytest.raises(InputError, match="names the field 'chance'"):
+        read("a\n1\n", columns={"chance": "a"})
+
+
+def test_an_unknown_time_column_is_noted(read):
+    assert "--column time=" in read("question_id,probability,when\nq,0.5,2025-01-01\n").notes[0]
+
+
+@pytest.fixture(scope="module")
+def metaculus(data):
+    return read_archive(data / "metaculus/questions")
+
+
+def test_the_authors_archive_is_accounted_for(metaculus):
+    assert len(metaculus) == 653
+    assert (
+        metaculus.counts.summary()
+        == "606,076 rows: 165,572 used, 440,042 repeated, 462 after the close, 0 refused"
+    )
+
+
+def community(question, n):
+    latest = {}
+    for forecaster, value in zip(question.forecaster_ids[:n], question.values[:n], strict=True):
+        latest.pop(forecaster, None)
+        latest[forecaster] = value
+    values = np.array(list(latest.values()))
+    weights = np.exp(np.sqrt(np.arange(1, len(values) + 1)) * (len(values) > 2))
+    order = np.argsort(values)
+    running = weights[order].cumsum()
+    return np.mean(
+        [values[order][np.searchsorted(running, running[-1] / 2, side)] for side in ("left", "right")]
+    )
+
+
+def test_the_inferred_forecasters_give_the_expected_community(metaculus, data):
+    expected = pd.read_csv(data / "expected/metaculus.csv")
+    found = [community(metaculus[row.question_id], row.n) for row in expected.itertuples()]
+    np.testing.assert_allclose(found, expected.community, atol=1e-9)
+
+
+def test_the_authors_rows_are_as_their_file_has_them(data):
+    path = data / "metaculus/questions/1004.csv"
+    with path.open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    (found,) = read_authors_rows(path)
+    assert found.values.tolist() == [float(row["x"]) for row in rows]
+    assert found.times.tolist() == [pd.Timestamp(row["t"]).value for row in rows]
+    assert found.publish_wall_time == pd.Timestamp(rows[0]["publish_time"]).tz_localize(None).value
+    with pytest.raises(InputError, match="not the authors' archive"):
+        read_authors_rows(data / "gjopen")
+
+
+def test_the_papers_running_example(data):
+    archive = read_archive(data / "metaculus/figures")
+    (trump,) = (question for question in archive if "Trump" in question.id)
+    assert (trump.times < pd.Timestamp("2017-10-10").value).sum() == 447
+    assert trump.forecaster_ids is None
+
+
+@pytest.mark.parametrize(
+    ("forecasts", "questions", "used", "resolved"),
+    [
+        ("gjopen/forecasts.csv", "questions.csv", 48_765, {"binary": 216}),
+        ("metaculus/continuous/forecasts.csv", "questions.csv", 52_192, {"continuous": 222}),
+        ("manifold/bets.csv", "markets.csv", 9_216, {"binary": 75}),
+        ("gjp/survey_fcasts_mini.yr1.csv", "ifps.csv", 4_409, {"binary": 14, "choice": 4}),
+        ("gjopen_multiple_choice/forecasts.jsonl", "questions.jsonl", 3_441, {"choice": 78}),
+        ("metaculus_pros/forecasts.csv", None, 2_840, {"binary": 49, "choice": 29, "distribution": 20}),
+    ],
+)
+def test_a_real_archive_reads_alike_as_a_folder_files_and_frames(data, forecasts, questions, used, resolved):
+    paths = [data / forecasts, questions and (data / forecasts).with_name(questions)]
+    archive = read_archive(paths[0].parent)
+    assert (archive.counts.used, archive.notes) == (used, ())
+    assert Counter(q.kind for q in archive if len(q.values) and q.outcome is not None) == resolved
+    assert read_archive(*paths).events() == archive.events()
+    assert read_archive(*(path and as_frame(path) for path in paths)).events() == archive.events()
+
+
+def as_frame(path):
+    if path.suffix == ".jsonl":
+        return pd.read_json(path, lines=True, precise_float=True)
+    return pd.read_csv(path, engine="pyarrow" if path.stem == "bets" else "c")
+
+
+def test_an_export_of_aggregates_is_refused(data):
+    with pytest.raises(InputError, match="holds no individual forecasts"):
+        read_archive(data / "metaculus_export/aggregates_only.zip")

@@ -1,0 +1,165 @@
+"""Order, repeats and the close: by example, and against `Crowd`, which takes one event at a time."""
+
+import json
+import random
+from contextlib import suppress
+
+import pandas as pd
+import pytest
+
+from kairosis_stream.archives.read import read_archive
+from kairosis_stream.crowd.crowd import Crowd
+from kairosis_stream.errors import InputError
+from kairosis_stream.events.types import Close, Forecast, Resolution, Withdrawal
+
+S = 10**9
+
+
+def test_equal_times_keep_the_order_of_reading(read):
+    archive = read("question_id,time,probability\na,2,0.9\nb,2,0.5\na,2,0.1\na,1,0.4\n")
+    assert archive["a"].values.tolist() == [0.4, 0.9, 0.1]
+    assert [event.value for event in archive.events()] == [0.4, 0.9, 0.5, 0.1]
+
+
+def test_an_id_counts_once_in_a_question(read):
+    archive = read("question_id,id,probability\nq,1,0.1\nq,2,0.2\nq,2,0.2\nq,3,0.2\nr,2,0.7\n")
+    assert archive["q"].ids.tolist() == ["1", "2", "3"]
+    assert (archive.counts.used, archive.counts.repeated) == (4, 1)
+
+
+def test_an_id_with_other_content_is_refused_and_the_first_stands(read):
+    content = "question_id,id,probability\nq,1,0.1\nq,1,0.2\n"
+    with pytest.raises(InputError, match="row 3: column 'id' is '1'"):
+        read(content)
+    assert read(content, skip_bad_rows=True)["q"].values.tolist() == [0.1]
+
+
+def test_with_neither_id_nor_time_nothing_is_a_repeat(read):
+    assert read("question_id,probability\nq,0.1\nq,0.1\n").counts.used == 2
+
+
+def test_a_question_cannot_mix_timed_and_untimed_rows(read):
+    with pytest.raises(InputError, match="row 2: column 'time' is empty"):
+        read("question_id,time,probability\nq,,0.1\nq,5,0.2\n")
+
+
+def test_repeats_are_counted_before_the_close(read):
+    archive = read(
+        "question_id,time,probability\nq,2025-01-01,0.2\nq,2025-01-03,0.99\nq,2025-01-03,0.99\n",
+        "question_id,outcome,close_time\nq,0,2025-01-02\n",
+    )
+    assert archive["q"].values.tolist() == [0.2]
+    assert archive.counts.summary() == "3 rows: 1 used, 1 repeated, 1 after the close, 0 refused"
+
+
+def test_a_table_of_events(read):
+    archive = read(
+        "type,question_id,forecaster_id,time,probability,outcome,end_time\n"
+        "resolution,q,,9,,1,\nclose,q,,5,,,\nwithdrawal,q,b,6,,,\nwithdrawal,q,a,2,,,\n"
+        ",q,a,1,0.2,,4\nforecast,q,b,5,0.5,,\nresolution,r,,3,,,\n"
+    )
+    assert archive["q"].events() == [
+        Forecast("q", 0.2, S, "a", end_time=4 * S),
+        Withdrawal("q", "a", 2 * S),
+        Forecast("q", 0.5, 5 * S, "b"),
+        Close("q", 5 * S),
+        Resolution("q", 1, 9 * S),
+    ]
+    assert archive["r"].status == "annulled"
+    assert (archive.counts.used, archive.counts.after_close, archive.counts.other_events) == (2, 1, 4)
+
+
+@pytest.mark.parametrize(
+    ("event", "message"),
+    [
+        ({"type": "resolution", "time": 2}, "outcome is missing"),
+        ({"type": "resolution", "time": 2, "outcome": 0.5}, "give 1, 0, yes"),
+        ({"type": "withdrawal", "time": 2}, "who withdraws"),
+        ({"type": "comment", "time": 2}, "give forecast, withdrawal"),
+        ({"probability": 0.5, "value": 3, "time": 2}, "another forecast"),
+        ({"value": 3, "time": 2}, "kind and length of its first"),
+        ({"probability": 0.5, "time": 2, "end_time": 1}, "not after it"),
+    ],
+)
+def test_a_bad_event_is_refused(read, event, message):
+    lines = [{"question_id": "q", "probability": 0.5, "time": 1}, {"question_id": "q", **event}]
+    with pytest.raises(InputError, match=f"row 2: .*{message}"):
+        read("\n".join(map(json.dumps, lines)))
+
+
+VALUES = [
+    ("probability", [0, 0.5, 1, 1.5]),
+    ("value", [-3.5, 0, 1e9]),
+    ("probabilities", [[0.5, 0.5], [0.2, 0.8], [0.2, 0.3, 0.5], [0.1, 0.1]]),
+    ("cdf", [[0, 0.5, 1], [0.1, 0.1, 0.9], [0.5, 0.4, 1]]),
+]
+
+
+def random_events(rng):
+    events = []
+    for question in range(6):
+        (field, values), timed, own = rng.choice(VALUES), rng.random() < 0.7, []
+        for _ in range(rng.randrange(1, 30)):
+            event = {"question_id": question, "forecaster_id": rng.choice(["a", "b", None])}
+            event |= {
+                "time": rng.randrange(1, 8) if timed else None,
+                "id": rng.choice([None, None, "x", "y"]),
+            }
+            kind = rng.choices(
+                ["forecast", "withdrawal", "close", "resolution", "again"], [12, 3, 0.5, 0.7, 3]
+            )[0]
+            if kind == "again" and own:
+                event = rng.choice(own)
+            elif kind in ("withdrawal", "close", "resolution"):
+                event |= {"type": kind} | (
+                    {"outcome": rng.choice([0, 1, None])} if kind == "resolution" else {}
+                )
+            else:
+                event |= {field: rng.choice(values), "weight": rng.choice([None, 1, 2.02])}
+                event |= {"end_time": rng.choice([None, None, 6]) if timed else None}
+            own.append(event)
+        events += own
+    rng.shuffle(events)
+    return events
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_reader_agrees_with_the_crowd(read, seed):
+    events = random_events(random.Random(seed))
+    crowd, accepted = Crowd("mean"), 0
+    for event in events:
+        with suppress(InputError):
+            crowd.update(event)
+            accepted += 1
+    frame = pd.DataFrame(events)
+    sources = ["\n".join(map(json.dumps, events)), frame.to_csv(index=False), frame.to_parquet()]
+    for archive in (read_archive(frame, skip_bad_rows=True), read(sources[seed % 3], skip_bad_rows=True)):
+        counts = archive.counts.as_dict()
+        assert counts.pop("rows") == sum(counts.values()) == len(events)
+        assert (counts["refused"], counts["repeated"]) == (len(events) - accepted, crowd.counts["repeat"])
+        replayed = Crowd("mean")
+        replayed.update_many(archive.events())
+        for question in archive:
+            live = crowd[question.id]
+            assert question.forecasts() == live.forecasts() == replayed[question.id].forecasts()
+            assert (question.closed, question.close_time, question.outcome) == (
+                live.closed,
+                live.close_time,
+                live.outcome,
+            )
+            assert question.events() == [
+                event for event in archive.events() if event.question_id == question.id
+            ]
+            assert [placed.event for placed in question.withdrawals] == counted_withdrawals(live)
+
+
+def counted_withdrawals(question):
+    withdrawals = []
+    for event in question.events():
+        if event.time is None and isinstance(event, Close | Resolution):
+            break
+        if isinstance(event, Withdrawal) and (
+            question.close_time is None or event.time <= question.close_time
+        ):
+            withdrawals.append(event)
+    return withdrawals
