@@ -18,6 +18,7 @@ _HOMES = {
     "read_archive": "archives.read",
     "simulate": "archives.simulate",
     "run_backtest": "backtest.run",
+    "run_sweep": "backtest.sweep",
     "find_changes": "crowd.changes",
     "Change": "core.changes",
     "ChangeRule": "core.changes",

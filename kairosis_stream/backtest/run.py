@@ -2,39 +2,33 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from kairosis_stream.archives.archive import Archive
 from kairosis_stream.archives.columns import KINDS
 from kairosis_stream.archives.question import ArchivedQuestion
 from kairosis_stream.archives.read import read_archive
-from kairosis_stream.backtest.checkpoints import Checkpoints, Stops, checked_checkpoints
+from kairosis_stream.backtest.checkpoints import Checkpoints, checked_checkpoints
 from kairosis_stream.backtest.comparison import Comparison
 from kairosis_stream.backtest.display import counted
 from kairosis_stream.backtest.entrants import (
-    SKILL_REFERENCE,
-    Entrants,
     Methods,
     checked_entrants,
     for_kind,
     with_benchmark,
 )
-from kairosis_stream.backtest.estimates import estimates_at
 from kairosis_stream.backtest.parallel import Progress, map_questions
+from kairosis_stream.backtest.plan import Estimated, Plan, checked_settings
 from kairosis_stream.backtest.result import BacktestResult
-from kairosis_stream.backtest.scored import ScoredQuestion, score_question
-from kairosis_stream.core.checks import Floats, checked_number
-from kairosis_stream.errors import InputError, shown
-from kairosis_stream.events.types import Kind
+from kairosis_stream.backtest.scored import ScoredQuestion
+from kairosis_stream.backtest.skipped import nothing_to_score, skipped_notes
+from kairosis_stream.core.checks import checked_number
 from kairosis_stream.methods.settings import Settings
 
 _LEARNER = "adaptive"
 _MAX_DELAY_DAYS = 36_500
-Estimated = tuple[Stops, dict[str, Floats]]
 
 
 def run_backtest(
@@ -68,7 +62,7 @@ def run_backtest(
     entrants, benchmark = with_benchmark(checked_entrants(methods, columns), benchmark)
     plan = Plan(entrants, checked_checkpoints(checkpoints, time_averaged), checked_settings(settings))
     delay = checked_number(outcome_delay, "the outcome delay", 0, _MAX_DELAY_DAYS)
-    archived = list(archive_of(source, questions, reading | ({"extra": columns} if columns else {})))
+    archived = list(read_archive(source, questions, **{"extra": columns, **reading}))
     estimated = map_questions(
         partial(plan.estimate, leave_out=_LEARNER), archived, jobs=jobs, progress=progress
     )
@@ -76,76 +70,6 @@ def run_backtest(
         _add_learned(plan, archived, estimated, delay)
     outcomes = [plan.score(question, found) for question, found in zip(archived, estimated, strict=True)]
     return _result(plan, outcomes, benchmark, chosen=methods is not None)
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What is done to each question, in this process or in another. Text is the reason why one is not scored."""
-
-    entrants: Entrants
-    checkpoints: Checkpoints
-    settings: Settings
-
-    def estimate(self, question: ArchivedQuestion, leave_out: str | None = None) -> Estimated | str:
-        if question.outcome is None:
-            return question.status
-        if not len(question.values):
-            return "no_forecasts"
-        if not for_kind(self.entrants, question.kind):
-            return "no_method"
-        stops = self.checkpoints.stops(question)
-        if not len(stops.moments):
-            return "no_checkpoint"
-        entrants = {
-            name: entrant for name, entrant in self._running(question.kind).items() if entrant != leave_out
-        }
-        return stops, estimates_at(question, entrants, stops.moments, self.settings)
-
-    def score(self, question: ArchivedQuestion, estimated: Estimated | str) -> ScoredQuestion | str:
-        if isinstance(estimated, str):
-            return estimated
-        stops, estimates = estimated
-        return score_question(
-            question, stops, {name: estimates[name] for name in self._running(question.kind)}
-        )
-
-    def _running(self, kind: Kind) -> Entrants:
-        return for_kind(self.entrants, kind) | {SKILL_REFERENCE: SKILL_REFERENCE}
-
-
-def archive_of(source: Any, questions: Any, reading: dict[str, Any]) -> Archive:
-    if isinstance(source, Archive) and questions is None and reading.keys() <= {"extra"}:
-        return source
-    return read_archive(source, questions, **reading)
-
-
-def checked_settings(settings: Settings | None) -> Settings:
-    if not isinstance(settings, Settings | None):
-        raise InputError(f"settings is {shown(settings)}: give a Settings, such as Settings(p=0.05)")
-    return settings or Settings()
-
-
-_REASONS = {
-    "mkt": "resolved to the market's price",
-    "no_forecasts": "without forecasts",
-    "no_method": "of a kind that none of the methods takes",
-    "no_checkpoint": "not open with a forecast at any checkpoint",
-    "no_estimate": "where some method never had an estimate",
-    "other_kind": "of another kind",
-}
-
-
-def describe_skipped(skipped: Counter[str]) -> str:
-    return ", ".join(f"{count:,} {_REASONS.get(reason, reason)}" for reason, count in skipped.most_common())
-
-
-def nothing_to_score(skipped: Counter[str]) -> InputError:
-    remedy = "give other methods or checkpoints, or resolved questions that have forecasts"
-    if "unresolved" in skipped:
-        remedy = "give outcomes in a column, or with --questions FILE"
-    return InputError(
-        f"no question can be scored ({describe_skipped(skipped) or 'there are none'}): {remedy}"
-    )
 
 
 def _add_learned(
@@ -178,7 +102,7 @@ def _result(
     comparisons = [
         Comparison(own, list(for_kind(plan.entrants, kind)), benchmark) for kind, own in by_kind.items()
     ]
-    notes = [f"Questions not scored: {describe_skipped(skipped)}."] if skipped else []
+    notes = skipped_notes(skipped)
     notes += _checkpoint_notes(plan.checkpoints, attempted)
     for comparison in comparisons:
         notes += _kind_notes(comparison, list(plan.entrants) if chosen else [benchmark])
