@@ -1,0 +1,45 @@
+"""The consensus itself as a prediction."""
+
+from collections.abc import Hashable
+from typing import Any
+
+from river import base
+
+from kairosis_stream.core.checks import checked_number
+from kairosis_stream.errors import InputError
+
+# A row that has one of these is a raw forecast, or the features of another kind of question than binary.
+_SIGNS_OF_MISUSE = frozenset(("question_id", "probability", "effective_count"))
+
+
+class KairosisClassifier(base.Classifier):
+    """Predicts a binary question's estimate as it is. It follows `KairosisFeatures`, and learns nothing.
+
+    Parameters
+    ----------
+    on
+        The feature that holds the estimate. A row without it gets even odds.
+
+    Examples
+    --------
+    >>> from kairosis_stream.river import KairosisFeatures
+    >>> model = KairosisFeatures() | KairosisClassifier()
+    >>> model.learn_one({"question_id": "rain", "probability": 0.75}, True)
+    >>> model.predict_proba_one({"question_id": "rain"})
+    {False: 0.25, True: 0.75}
+    """
+
+    def __init__(self, on: str = "estimate") -> None:
+        self.on = on
+
+    def learn_one(self, x: dict[Hashable, Any], y: base.typing.ClfTarget) -> None:
+        pass
+
+    def predict_proba_one(self, x: dict[Hashable, Any], **kwargs: Any) -> dict[base.typing.ClfTarget, float]:
+        if self.on not in x and not _SIGNS_OF_MISUSE.isdisjoint(x):
+            raise InputError(
+                f"the row has no {self.on!r}: use KairosisFeatures() | KairosisClassifier(), on binary questions"
+            )
+        estimate = x.get(self.on)
+        probability = 0.5 if estimate is None else checked_number(estimate, self.on)
+        return {False: 1 - probability, True: probability}
