@@ -39,6 +39,9 @@ _SETTINGS = {
         type=int,
         help="For multi: look back this many forecasts at most, an approximation that lifts its length limit.",
     ),
+    "calibration": click.option(
+        "--calibration", metavar="FILE", help="For adaptive: a file that `kairosis train` wrote."
+    ),
 }
 
 
@@ -47,8 +50,11 @@ def settings_options(command: Command) -> Command:
 
     @wraps(command)
     def with_settings(**arguments: Any) -> Any:
+        from kairosis_stream.methods.adaptive.calibration import Calibration
         from kairosis_stream.methods.settings import Settings
 
+        if arguments["calibration"] is not None:
+            arguments["calibration"] = Calibration.load(arguments["calibration"])
         settings = Settings(**{name: arguments.pop(name) for name in _SETTINGS})
         return command(settings=settings, **arguments)
 

@@ -10,6 +10,7 @@ from kairosis_stream.core.general.log_odds import checked_extremize
 from kairosis_stream.core.model import Model, checked_model
 from kairosis_stream.core.multi import checked_max_segment
 from kairosis_stream.errors import InputError, shown
+from kairosis_stream.methods.adaptive.calibration import Calibration
 
 
 class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -18,6 +19,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     `value_edges` gives continuous questions fixed interior bin edges, in place of `bins` quantile bins.
     `extremize` multiplies the mean log-odds of `kairosis-logodds`.
     `max_segment` is how many forecasts `multi` looks back at most, where None is exact.
+    `calibration` is what `adaptive` has learned.
 
     >>> Settings(p=0.05).lam
     0.2
@@ -31,6 +33,7 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
     value_edges: tuple[float, ...] | None = None
     extremize: float = 1.0
     max_segment: int | None = None
+    calibration: Calibration | None = None
 
     def __post_init__(self) -> None:
         model = self._model()
@@ -42,6 +45,10 @@ class Settings(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=
         force_setattr(self, "value_edges", checked_value_edges(self.value_edges))
         force_setattr(self, "extremize", checked_extremize(self.extremize))
         force_setattr(self, "max_segment", checked_max_segment(self.max_segment))
+        if not isinstance(self.calibration, Calibration | None):
+            raise InputError(
+                f"calibration is {shown(self.calibration)}: give a Calibration, such as Calibration.load(path)"
+            )
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, ready for JSON."""

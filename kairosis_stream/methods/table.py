@@ -12,6 +12,7 @@ from kairosis_stream.core.general.stream import Stream
 from kairosis_stream.core.updater import Kairosis
 from kairosis_stream.errors import InputError, shown
 from kairosis_stream.events.types import Kind
+from kairosis_stream.methods.adaptive.method import Adaptive
 from kairosis_stream.methods.base import Method
 from kairosis_stream.methods.community import Community
 from kairosis_stream.methods.decay import Decay, decay_weights
@@ -96,6 +97,7 @@ _BINARY: _Makers = {
     "half": lambda settings: Half(),
     "kairosis-logodds": lambda settings: _binary(settings, _log_odds(settings, Pool())),
     "multi": MultiMethod,
+    "adaptive": Adaptive,
 }
 _TABLE: dict[Kind, _Makers] = {
     "binary": _BINARY,

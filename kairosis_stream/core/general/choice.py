@@ -5,16 +5,19 @@ from math import exp, fsum
 from typing import Any
 
 from kairosis_stream.core.checks import Floats, Ints
-from kairosis_stream.core.general.log_odds import clipped_logs
+from kairosis_stream.core.general.log_odds import CLIP, clipped_logs
 from kairosis_stream.core.general.pool import Pool, column_means, column_medians
 
 _COMMUNITY_FLOOR = 0.001
+# With many options the clip is lower, so that it adds no more than this to a forecast's sum.
+_MOST_ADDED = 0.01
 
 
 class ChoicePool(Pool):
     def log_odds(self, rows: Floats, weights: Ints, extremize: float) -> Any:
         """The normalised geometric mean, in which the log-odds between any two options are the crowd's mean."""
-        means = column_means(clipped_logs(rows, False), weights)
+        floor = min(CLIP, _MOST_ADDED / rows.shape[1])
+        means = column_means(clipped_logs(rows, False, floor), weights)
         return self.result([exp(extremize * mean) for mean in means.tolist()])
 
     def of_medians(self, medians: Floats, rows: Floats, weights: Ints) -> Any:

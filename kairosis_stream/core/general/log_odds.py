@@ -15,12 +15,12 @@ def checked_extremize(raw: float) -> float:
 
 
 @kernel
-def clipped_logs(rows: Floats, odds: bool) -> Floats:
-    """ln x, or ln(x / (1 − x)) for `odds`, with x moved to within CLIP and 1 − CLIP."""
+def clipped_logs(rows: Floats, odds: bool, floor: float) -> Floats:
+    """ln x, or ln(x / (1 − x)) for `odds`, with x moved to between `floor` and 1 − CLIP."""
     logs = np.empty(rows.shape)
     for s in range(rows.shape[0]):
         for c in range(rows.shape[1]):
-            x = min(max(rows[s, c], CLIP), 1 - CLIP)
+            x = min(max(rows[s, c], floor), 1 - CLIP)
             logs[s, c] = math.log(x / (1 - x) if odds else x)
     return logs
 

@@ -27,7 +27,7 @@ def rising_table(pseudo_count: float, shares: int) -> Ints:
 def rising(table: Ints, pseudo_count: float, shares: int) -> int:
     """lnΓ(a + n) − lnΓ(a), for the pseudo-count a and a count n of so many `shares`."""
     whole, rest = np.uint64(shares) // np.uint64(WEIGHT_STEPS), np.uint64(shares) % np.uint64(WEIGHT_STEPS)
-    if shares < table.size:
+    if whole < np.uint64(table.shape[1]):
         return int(table[rest, whole])
     return log_rising(pseudo_count, shares / WEIGHT_STEPS)
 

@@ -1,0 +1,88 @@
+import numpy as np
+import pytest
+
+from kairosis_stream import Crowd, InputError
+from kairosis_stream.core.general.pool import Pool
+from kairosis_stream.core.general.stream import Stream
+from kairosis_stream.core.model import checked_model
+from kairosis_stream.core.updater import Kairosis
+from kairosis_stream.events.types import Forecast
+from kairosis_stream.methods.table import method_names
+from tests.kinds import reference
+from tests.kinds.streams import KINDS, bits, difference, events_of, question_of, values_of, weights_of
+
+METHODS = [(kind, name) for kind in KINDS for name in method_names(kind) if name not in ("adaptive", "multi")]
+KAIROSIS = [(kind, name) for kind, name in METHODS if name.startswith("kairosis")]
+
+
+@pytest.mark.parametrize(("kind", "name"), KAIROSIS)
+def test_weights_act_on_the_counts_and_on_the_centre(kind, name):
+    values, weights = values_of(kind, 30), weights_of(30)
+    estimates = Crowd(name).update_many(events_of(kind, values, weights))
+    for length in (1, 2, 5, 22, 30):
+        expected = reference.estimate(name, kind, values[:length], weights[:length])
+        assert estimates[length - 1] == pytest.approx(expected, rel=1e-7, abs=1e-7)
+    assert estimates != Crowd(name).update_many(events_of(kind, values))
+
+
+@pytest.mark.parametrize(("kind", "name"), [pair for pair in METHODS if pair not in KAIROSIS])
+def test_the_comparison_methods_ignore_weights(kind, name):
+    values = values_of(kind, 20)
+    weighted = Crowd(name).update_many(events_of(kind, values, weights_of(20)))
+    assert weighted == Crowd(name).update_many(events_of(kind, values))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_weight_of_one_changes_no_bit(kind):
+    values = values_of(kind, 40)
+    assert bits(question_of(kind, values, [1, 1.01] * 20)) == bits(question_of(kind, values))
+
+
+@pytest.mark.parametrize("values", [values_of("binary", 400), np.full(9000, 0.3)], ids=["moving", "steady"])
+def test_the_weighted_updater_has_the_bits_of_the_binary_one_at_weight_one(values):
+    binary, general = Kairosis(p=1e-3, lam=0.01), Stream(checked_model(1e-3, 0.01, 1.0, 5), Pool())
+    for chunk in np.array_split(values, 100):
+        binary.extend(chunk)
+        general.insert(len(general), chunk[:, None], np.full(len(chunk), 16))
+        assert general.log_posterior().tobytes() == binary.log_posterior().tobytes()
+        assert general.weights().tobytes() == binary.weights().tobytes()
+        assert (general.median(), general.mean()) == (binary.median(), binary.mean())
+
+
+def test_weights_are_rounded_to_sixteenths():
+    values = values_of("binary", 3)
+    assert bits(question_of("binary", values, [0.3, 2.02, 7.77])) == bits(
+        question_of("binary", values, [5 / 16, 2, 7.75])
+    )
+
+
+@pytest.mark.parametrize("weight", [0, 0.06, -1, 16.5, float("nan"), "2", True])
+def test_bad_weights_are_refused(weight):
+    with pytest.raises(InputError, match=r"weight is .* from 0.0625 to 16"):
+        question_of("binary", [0.5], [weight])
+
+
+def test_verify_sees_a_weight_that_the_stream_lacks():
+    forecasts = question_of("binary", [0.2, 0.6], [1, 2]).forecasts()
+    assert "weighted" in question_of("binary", [0.2, 0.6]).method.verify(forecasts, None)
+
+
+def test_the_longest_and_heaviest_question_does_not_overflow():
+    """Its counts also run far past the tables."""
+    values, crowd = values_of("binary", 100_000).tolist(), Crowd("kairosis-mean")
+    crowd.update_many([Forecast("q", value, weight=16.0) for value in values[:-2]], estimates=False)
+    crowd.update_many([Forecast("q", value, weight=15.9375) for value in values[-2:]])
+    question = crowd["q"]
+    assert difference(question) is None
+    assert question.estimate() == pytest.approx(np.average(values, weights=question.posterior().weights()))
+    assert question.posterior().latest_change().position == pytest.approx(66_666, abs=20)
+    with pytest.raises(InputError, match="past the limit of 100,000 for one with weights"):
+        crowd.update(Forecast("q", 0.5))
+
+
+def test_a_refused_weight_leaves_a_long_question_as_it_was():
+    crowd = Crowd()
+    crowd.update_many([Forecast("q", 0.3)] * 100_000, estimates=False)
+    with pytest.raises(InputError, match="give no forecast a weight"):
+        crowd.update(Forecast("q", 0.9, weight=2.0))
+    assert crowd.update(Forecast("q", 0.3)).n == 100_001
