@@ -1,6 +1,6 @@
 """The methods that a backtest compares, by the names under which it reports them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from kairosis_stream.errors import InputError, shown
@@ -10,6 +10,8 @@ from kairosis_stream.methods.table import MethodChoice, check_method, method_nam
 Methods = MethodChoice | Iterable[MethodChoice] | Mapping[str, MethodChoice]
 # The paper's skill scores are relative to this method, so it runs even when it is not reported.
 SKILL_REFERENCE = "median"
+# It learns from other questions' outcomes, unless the settings hold a calibration.
+LEARNER = "adaptive"
 # Its cost grows with the square of a question's length, so it runs only on request.
 _NOT_BY_DEFAULT = "multi"
 
@@ -29,7 +31,8 @@ def default_methods(kind: Kind = "binary") -> list[str]:
     return [name for name in method_names(kind) if name != _NOT_BY_DEFAULT]
 
 
-def checked_entrants(methods: Methods | None, columns: Sequence[str] = ()) -> Entrants:
+def checked_entrants(methods: Methods | None, columns: str | Iterable[str] = ()) -> Entrants:
+    columns = [columns] if isinstance(columns, str) else columns
     entrants: Entrants = {}
     named: list[tuple[str, Entrant]] = [*_named(default_methods() if methods is None else methods)]
     for name, entrant in named + [(column, Column(column)) for column in columns]:
@@ -42,11 +45,15 @@ def checked_entrants(methods: Methods | None, columns: Sequence[str] = ()) -> En
     return entrants
 
 
+def column_names(entrants: Entrants) -> list[str]:
+    return [entrant.name for entrant in entrants.values() if isinstance(entrant, Column)]
+
+
 def with_benchmark(entrants: Entrants, benchmark: str | None) -> tuple[Entrants, str]:
     """The benchmark is the one asked for, or else the user's column, the median, or the first method."""
     if benchmark is None:
-        columns = [name for name, entrant in entrants.items() if isinstance(entrant, Column)]
-        return entrants, next(name for name in (*columns, SKILL_REFERENCE, *entrants) if name in entrants)
+        candidates = (*column_names(entrants), SKILL_REFERENCE, *entrants)
+        return entrants, next(name for name in candidates if name in entrants)
     known = list(dict.fromkeys([*entrants, *method_names()]))
     if benchmark not in known:
         raise InputError(f"the benchmark is {shown(benchmark)}: give one of {', '.join(known)}")

@@ -11,7 +11,7 @@ from kairosis_stream.backtest.entrants import Column, Entrant
 from kairosis_stream.core.checks import Floats, Ints
 from kairosis_stream.crowd.crowd import Crowd
 from kairosis_stream.errors import InputError, shown
-from kairosis_stream.events.types import Event, Forecast, Kind, Withdrawal
+from kairosis_stream.events.types import Event, Forecast, Kind, Value, Withdrawal
 from kairosis_stream.events.wire import checked_value
 from kairosis_stream.methods.base import Method
 from kairosis_stream.methods.settings import Settings
@@ -36,6 +36,13 @@ def estimates_at(
         raw = _from_column(question, entrant.name, moments) if isinstance(entrant, Column) else found[name]
         estimates[name] = _array(raw if isinstance(entrant, str) else _checked(raw, name, question), question)
     return estimates
+
+
+def estimate_now(question: ArchivedQuestion, method: MethodChoice, settings: Settings) -> Value | None:
+    """The estimate at the question's latest event, or at its close."""
+    crowd = Crowd(method, settings)
+    crowd.update_many(question.events(), estimates=False)
+    return crowd[question.id].estimate() if question.id in crowd else None
 
 
 class _Panel(Method):

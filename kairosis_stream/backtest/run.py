@@ -14,11 +14,14 @@ from kairosis_stream.backtest.checkpoints import Checkpoints, checked_checkpoint
 from kairosis_stream.backtest.comparison import Comparison
 from kairosis_stream.backtest.display import counted
 from kairosis_stream.backtest.entrants import (
+    LEARNER,
     Methods,
     checked_entrants,
+    column_names,
     for_kind,
     with_benchmark,
 )
+from kairosis_stream.backtest.learning import learned_estimates, look_ahead_warning
 from kairosis_stream.backtest.parallel import Progress, map_questions
 from kairosis_stream.backtest.plan import Estimated, Plan, checked_settings
 from kairosis_stream.backtest.result import BacktestResult
@@ -27,7 +30,6 @@ from kairosis_stream.backtest.skipped import nothing_to_score, skipped_notes
 from kairosis_stream.core.checks import checked_number
 from kairosis_stream.methods.settings import Settings
 
-_LEARNER = "adaptive"
 _MAX_DELAY_DAYS = 36_500
 
 
@@ -58,54 +60,51 @@ def run_backtest(
     >>> result.to_frame().query("score == 'brier'").method.tolist()
     ['median', 'latest']
     """
-    columns = [aggregate_columns] if isinstance(aggregate_columns, str) else list(aggregate_columns)
-    entrants, benchmark = with_benchmark(checked_entrants(methods, columns), benchmark)
+    entrants, benchmark = with_benchmark(checked_entrants(methods, aggregate_columns), benchmark)
     plan = Plan(entrants, checked_checkpoints(checkpoints, time_averaged), checked_settings(settings))
     delay = checked_number(outcome_delay, "the outcome delay", 0, _MAX_DELAY_DAYS)
-    archived = list(read_archive(source, questions, **{"extra": columns, **reading}))
+    archived = list(read_archive(source, questions, **{"extra": column_names(entrants), **reading}))
     estimated = map_questions(
-        partial(plan.estimate, leave_out=_LEARNER), archived, jobs=jobs, progress=progress
+        partial(plan.estimate, leave_out=LEARNER), archived, jobs=jobs, progress=progress
     )
-    if _LEARNER in entrants.values():
-        _add_learned(plan, archived, estimated, delay)
+    notes = _add_learned(plan, archived, estimated, delay) if LEARNER in entrants.values() else []
     outcomes = [plan.score(question, found) for question, found in zip(archived, estimated, strict=True)]
-    return _result(plan, outcomes, benchmark, chosen=methods is not None)
+    return _result(plan, outcomes, benchmark, notes)
 
 
 def _add_learned(
     plan: Plan, questions: Sequence[ArchivedQuestion], estimated: Sequence[Estimated | str], delay: float
-) -> None:
-    """The learning method sees the whole archive, in time order, so it cannot run one question at a time."""
-    from kairosis_stream.backtest.learning import learned_estimates
-
+) -> list[str]:
+    """The learning method sees the whole archive in time order, and not one question. Return its warnings."""
     binary = [(q, found) for q, found in zip(questions, estimated, strict=True) if q.kind == "binary"]
     moments = [np.empty(0, np.int64) if isinstance(found, str) else found[0].moments for _, found in binary]
     learned = learned_estimates([question for question, _ in binary], moments, plan.settings, delay)
-    names = [name for name, entrant in plan.entrants.items() if entrant == _LEARNER]
+    names = [name for name, entrant in plan.entrants.items() if entrant == LEARNER]
     for (_, found), estimates in zip(binary, learned, strict=True):
         if not isinstance(found, str):
             found[1].update(dict.fromkeys(names, estimates))
+    warning = look_ahead_warning([question for question, _ in binary], plan.settings)
+    return [f"Warning: {warning}."] if warning else []
 
 
 def _result(
-    plan: Plan, outcomes: Sequence[ScoredQuestion | str], benchmark: str, chosen: bool
+    plan: Plan, outcomes: Sequence[ScoredQuestion | str], benchmark: str, notes: list[str]
 ) -> BacktestResult:
     attempted = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-    skipped = Counter(
-        o if isinstance(o, str) else "no_estimate" for o in outcomes if isinstance(o, str) or not o.means
-    )
-    by_kind = {
-        kind: own for kind in KINDS if (own := [q for q in attempted if q.means and q.question.kind == kind])
-    }
+    skipped = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    skipped.update("no_estimate" for scored in attempted if not scored.means)
+    by_kind = {}
+    for kind in KINDS:
+        if own := [scored for scored in attempted if scored.means and scored.question.kind == kind]:
+            by_kind[kind] = own
     if not by_kind:
         raise nothing_to_score(skipped)
     comparisons = [
         Comparison(own, list(for_kind(plan.entrants, kind)), benchmark) for kind, own in by_kind.items()
     ]
-    notes = skipped_notes(skipped)
-    notes += _checkpoint_notes(plan.checkpoints, attempted)
+    notes = [*notes, *skipped_notes(skipped), *_checkpoint_notes(plan.checkpoints, attempted)]
     for comparison in comparisons:
-        notes += _kind_notes(comparison, list(plan.entrants) if chosen else [benchmark])
+        notes += _kind_notes(comparison, plan.entrants)
     return BacktestResult(by_kind, comparisons, plan.checkpoints, skipped, notes)
 
 
@@ -113,21 +112,15 @@ def _checkpoint_notes(checkpoints: Checkpoints, questions: Sequence[ScoredQuesti
     if untimed := sum(q.question.times is None for q in questions):
         yield f"Time is counted in forecasts for {counted(untimed, 'question')} without times."
     if len(checkpoints) and (empty := sum(len(checkpoints) - len(q.shared) for q in questions)):
-        yield f"Skipped {counted(empty, 'checkpoint')} before a question's first forecast or after its close."
-    if gapped := [q for q in questions if not q.shared.all()]:
-        silent = {
-            n: None
-            for q in gapped
-            for n, row in zip(q.names, q.estimates, strict=True)
-            if np.isnan(row).any()
-        }
-        gaps = counted(
-            sum(int((~q.shared).sum()) for q in gapped), "checkpoint" if len(checkpoints) else "period"
-        )
-        yield f"Skipped {gaps} for all methods, where {' or '.join(silent)} had no estimate."
+        when = "before a question's first forecast" + " or after its close" * bool(checkpoints.dates)
+        yield f"Skipped {counted(empty, 'checkpoint')} {when}."
+    if gaps := sum(int((~q.shared).sum()) for q in questions):
+        silent = " or ".join(dict.fromkeys(name for q in questions for name in q.silent()))
+        noun = "period" if checkpoints.time_averaged else "checkpoint"
+        yield f"Skipped {counted(gaps, noun)} for all methods, where {silent} had no estimate."
 
 
-def _kind_notes(comparison: Comparison, wanted: Sequence[str]) -> Iterator[str]:
+def _kind_notes(comparison: Comparison, wanted: Iterable[str]) -> Iterator[str]:
     if absent := [name for name in wanted if name not in comparison.methods]:
         yield f"Not defined for {comparison.kind} questions: {', '.join(absent)}."
     if perfect := comparison.skill_skipped(comparison.scores[0]):

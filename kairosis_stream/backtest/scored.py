@@ -29,6 +29,10 @@ class ScoredQuestion:
     means: dict[str, Floats] = field(default_factory=dict)
     early_means: dict[str, Floats] = field(default_factory=dict)
 
+    def silent(self) -> list[str]:
+        """The methods that lack an estimate at some stop."""
+        return [name for name, rows in zip(self.names, self.estimates, strict=True) if np.isnan(rows).any()]
+
 
 def score_question(question: ArchivedQuestion, stops: Stops, estimates: dict[str, Floats]) -> ScoredQuestion:
     """For a resolved question. It has no means if no stop is shared."""

@@ -17,6 +17,10 @@ _WORDS = {
 }
 
 
+class NothingToScoreError(InputError):
+    """Every question was skipped."""
+
+
 def reason_to_skip(question: ArchivedQuestion) -> str | None:
     if question.outcome is None:
         return question.status
@@ -27,11 +31,13 @@ def skipped_notes(skipped: Mapping[str, int]) -> list[str]:
     return [f"Questions not scored: {_described(skipped)}."] if skipped else []
 
 
-def nothing_to_score(skipped: Mapping[str, int]) -> InputError:
+def nothing_to_score(skipped: Mapping[str, int]) -> NothingToScoreError:
     remedy = "give resolved questions that have forecasts, and that suit the methods and checkpoints"
     if "unresolved" in skipped:
         remedy = "give outcomes in a column, or with --questions FILE (questions=)"
-    return InputError(f"no question can be scored ({_described(skipped) or 'there are none'}): {remedy}")
+    return NothingToScoreError(
+        f"no question can be scored ({_described(skipped) or 'there are none'}): {remedy}"
+    )
 
 
 def _described(skipped: Mapping[str, int]) -> str:

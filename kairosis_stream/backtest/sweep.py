@@ -137,6 +137,6 @@ def _held_out(grid: _Grid, folds: Sequence[Sequence[ArchivedQuestion]], sums: Fl
     own, losses = grid.cell(grid.settings.p, grid.settings.lam), []
     for i, fold in enumerate(folds):
         row, column = np.unravel_index(np.delete(sums, i, axis=0).sum(axis=0).argmin(), sums.shape[1:])
-        picked = grid.cell(grid.ps[column], grid.lams[row])
+        picked = grid.cell(grid.ps.item(int(column)), grid.lams.item(int(row)))
         losses += [(picked.losses(question).item(), own.losses(question).item()) for question in fold]
     return np.array(losses)

@@ -6,19 +6,20 @@ import click
 
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
 from kairosis_stream.cli.method_options import settings_options
-from kairosis_stream.cli.output import json_option, note, print_json, print_table, printable, progress
+from kairosis_stream.cli.output import json_option, note, print_json, print_table, progress
+from kairosis_stream.errors import printable
 
 if TYPE_CHECKING:
     from kairosis_stream.backtest.display import Table
     from kairosis_stream.backtest.result import BacktestResult
 
 
-def _items(_context: click.Context, _flag: click.Parameter, text: str | None) -> list[str] | None:
+def comma_list(_context: click.Context, _flag: click.Parameter, text: str | None) -> list[str] | None:
     return None if text is None else [item.strip() for item in text.split(",") if item.strip()]
 
 
 def _checkpoints(context: click.Context, flag: click.Parameter, text: str | None) -> list[Any] | None:
-    items = _items(context, flag, text)
+    items = comma_list(context, flag, text)
     return items and [_fraction_or_date(item) for item in items]
 
 
@@ -49,7 +50,7 @@ def show_table(table: "Table") -> None:
 @click.command()
 @archive_options()
 @click.option(
-    "--methods", metavar="A,B", callback=_items, help="The methods to score.  [default: all but multi]"
+    "--methods", metavar="A,B", callback=comma_list, help="The methods to score.  [default: all but multi]"
 )
 @click.option(
     "--aggregate-column",
