@@ -1,6 +1,7 @@
 """A question's whole history of changes, with hindsight, under the many-changes model."""
 
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,12 +12,13 @@ from kairosis_stream.core.jit import kernel
 from kairosis_stream.core.limits import WEIGHT_STEPS
 from kairosis_stream.core.model import Model
 from kairosis_stream.core.multi_batch import forward
-from kairosis_stream.core.segments import log_odds_of_change, segment_logs, tables_for
+from kairosis_stream.core.segments import log_odds_of_change, log_sum, segment_logs, tables_for
 
-# Time grows with the square of the length, so a longer question is read in overlapping stretches of this one.
-STRETCH = 4096
+# Time grows with the square of the length, so a longer question than this is read in overlapping stretches.
+MAX_WHOLE = 8192
+_STRETCH = 1024
 # A change this near the end of a stretch is left to the next.
-_MARGIN = STRETCH // 8
+_MARGIN = 96
 
 # A change's position, its probability, and the ends of its interval.
 _Place = tuple[int, float, int, int]
@@ -27,7 +29,7 @@ def changes_in(values: Floats, units: Ints, model: Model, threshold: float) -> l
     labels, places = np.searchsorted(model.edges, values), list[_Place]()
     start = settled = 0
     while settled < len(values):
-        stop = min(start + STRETCH, len(values))
+        stop = min(start + (_STRETCH if len(values) > MAX_WHOLE else MAX_WHOLE), len(values))
         end = stop if stop == len(values) else stop - _MARGIN
         found = _Stretch(labels[start:stop], units[start:stop], model).places(threshold)
         # A change that the last stretch already placed, a little earlier, must not be counted again.
@@ -36,9 +38,14 @@ def changes_in(values: Floats, units: Ints, model: Model, threshold: float) -> l
             if last < start + cut < end:
                 places.append((start + cut, probability, start + low, start + high))
         start, settled = max(places[-1][0] if places else 0, end - 2 * _MARGIN), end
+    if not places:
+        return []
     bounds = [0, *(place[0] for place in places), len(values)]
-    medians = [segment_median(values, units, *bounds[i : i + 2]) for i in range(len(places) + 1) if places]
-    return [Change(cut, medians[i], medians[i + 1], *rest) for i, (cut, *rest) in enumerate(places)]  # type: ignore[arg-type]
+    medians = [segment_median(values, units, start, stop) for start, stop in pairwise(bounds)]
+    return [
+        Change(cut, before, after, probability, low, high)
+        for (cut, probability, low, high), (before, after) in zip(places, pairwise(medians), strict=True)
+    ]
 
 
 class _Stretch:
@@ -107,6 +114,5 @@ def _chance_of_any(
     total = 0.0
     for cut in range(first, last + 1):
         logs = segment_logs(labels[:cut], units[:cut], bins, rows, shift)
-        for start in range(first):
-            total += np.exp((openings[start] + logs[start] + remainders[cut]) / NAT)
+        total += np.exp((log_sum(openings[:first] + logs[:first]) + remainders[cut]) / NAT)
     return total

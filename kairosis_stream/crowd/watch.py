@@ -33,7 +33,11 @@ class Watch:
         if not isinstance(event, Forecast):
             if question.closed:
                 # A late close can remove forecasts, and little follows any close: let the window go.
-                self._memory, self._detector = Memory(*(min(n, len(question)) for n in self.memory)), None
+                (start, reported), count = self.memory, len(question)
+                self._memory, self._detector = (
+                    Memory(start if start < count else 0, min(reported, count)),
+                    None,
+                )
             return None
         if event.kind != "binary":
             return None

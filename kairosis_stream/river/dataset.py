@@ -37,7 +37,7 @@ class ArchiveDataset(base.Dataset):
     kind
         Which questions to use. By default, the archive's only kind, or else its binary ones.
     outcome_delay
-        Days by which every outcome is held back further.
+        Days by which to hold back the outcomes that lack a resolution time, and so count as known at the close.
     options
         Arguments of `read_archive`.
 
@@ -80,7 +80,9 @@ class ArchiveDataset(base.Dataset):
         self._releases = {forecast.question_id: row + 1 for row, forecast in enumerate(self._forecasts)}
         for question in questions.values():
             if question.known_time is not None:
-                row = bisect_right(times, question.known_time + later)
+                row = bisect_right(
+                    times, question.known_time + (later if question.resolve_time is None else 0)
+                )
                 self._releases[question.id] = max(row, self._releases[question.id])
         super().__init__(task=task, n_features=len(self._row(0)), n_samples=len(self._forecasts))  # type: ignore[no-untyped-call]
 
