@@ -1,0 +1,21 @@
+# Build from the repository's root: docker build -f docker/Dockerfile -t kairosis-stream .
+FROM python:3.11-slim AS build
+WORKDIR /source
+COPY pyproject.toml README.md ./
+COPY kairosis_stream kairosis_stream
+RUN python -m venv --without-pip /opt/kairosis \
+    && python -m pip --python /opt/kairosis/bin/python install --no-cache-dir ".[kafka]"
+
+FROM python:3.11-slim
+# The install stays read-only, so compiled kernels go to a folder that the user owns.
+# Group 0 may write there too, for platforms that pick the user id themselves.
+RUN useradd --uid 10001 --no-create-home --shell /usr/sbin/nologin kairosis \
+    && install -d -o kairosis -g 0 -m 775 /var/cache/kairosis
+COPY --from=build /opt/kairosis /opt/kairosis
+ENV PATH=/opt/kairosis/bin:$PATH \
+    NUMBA_CACHE_DIR=/var/cache/kairosis \
+    PYTHONUNBUFFERED=1
+USER 10001
+EXPOSE 9464
+ENTRYPOINT ["kairosis"]
+CMD ["serve"]

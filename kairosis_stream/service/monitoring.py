@@ -1,0 +1,147 @@
+"""Prometheus metrics, and the endpoints for health and readiness."""
+
+import socket
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any, get_args
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client.exposition import CONTENT_TYPE_LATEST, generate_latest
+
+from kairosis_stream.errors import InputError
+from kairosis_stream.service.messages import Cause
+from kairosis_stream.service.processor import STATUSES, Batch
+
+# Longer than any bounded wait of the loop.
+STALLED_SECONDS = 300
+_LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
+
+
+class Monitor:
+    """What a worker reports. Events count once their transaction has committed."""
+
+    def __init__(self) -> None:
+        self.ready = False
+        self.registry = CollectorRegistry()
+        self._beat_at = time.monotonic()
+        ProcessCollector(registry=self.registry)
+        ours: dict[str, Any] = {"namespace": "kairosis", "registry": self.registry}
+        self.recoveries = Counter(
+            "recoveries", "Fresh starts from the committed state after an error.", **ours
+        )
+        self._transactions = Counter("transactions", "Committed transactions.", **ours)
+        self._events = Counter("events", "Input records, by what became of them.", ["status"], **ours)
+        self._refusals = Counter("refusals", "Dead letters, by cause.", ["cause"], **ours)
+        self._alerts = Counter("alerts", "Published alerts.", **ours)
+        self._latency = Histogram(
+            "latency_seconds",
+            "From a record's Kafka timestamp to its commit.",
+            buckets=_LATENCY_BUCKETS,
+            **ours,
+        )
+        self._lag = Gauge("lag", "Input offsets not yet handled.", ["partition"], **ours)
+        self._questions = Gauge("questions", "Questions whose history is in memory.", ["partition"], **ours)
+        self._restored = Gauge("restore_progress", "From 0 to 1, when it is serving.", ["partition"], **ours)
+        Gauge("ready", "1 while all assigned partitions are being served.", **ours).set_function(
+            lambda: self.ready
+        )
+        for status in STATUSES:
+            self._events.labels(status)
+        for cause in get_args(Cause):
+            self._refusals.labels(cause)
+
+    @property
+    def healthy(self) -> bool:
+        return time.monotonic() - self._beat_at < STALLED_SECONDS
+
+    def beat(self) -> None:
+        self._beat_at = time.monotonic()
+
+    def committed(self, batches: Iterable[Batch], timestamps: Iterable[int]) -> None:
+        self._transactions.inc()
+        for batch in batches:
+            for status, count in batch.counts.items():
+                self._events.labels(status).inc(count)
+            self._alerts.inc(len(batch.alerts))
+            for letter in batch.dead_letters:
+                self._refusals.labels(letter.cause).inc()
+        now = time.time()
+        for milliseconds in timestamps:
+            self._latency.observe(max(0.0, now - milliseconds / 1000))
+
+    def restoring(self, partition: int, share: float) -> None:
+        self._restored.labels(partition).set(share)
+
+    def serving(self, partition: int, lag: int, questions: int) -> None:
+        self._lag.labels(partition).set(lag)
+        self._questions.labels(partition).set(questions)
+
+    def forget(self, partition: int) -> None:
+        for gauge in (self._lag, self._questions, self._restored):
+            with suppress(KeyError):
+                gauge.remove(partition)
+
+    def withdraw(self) -> None:
+        """The worker holds no partitions any more."""
+        self.ready = False
+        for gauge in (self._lag, self._questions, self._restored):
+            gauge.clear()
+
+
+@contextmanager
+def endpoints(monitor: Monitor, host: str, ports: Iterable[int]) -> Iterator[int]:
+    """Serve /metrics, /healthz and /readyz on the first of the ports that is free, and give that port."""
+    server = _listen(host, ports)
+    server.monitor = monitor
+    threading.Thread(target=server.serve_forever, args=(0.1,), name="endpoints", daemon=True).start()
+    try:
+        yield server.server_port
+    finally:
+        server.shutdown()
+        server.server_close()
+
+
+class _Server(ThreadingHTTPServer):
+    monitor: Monitor
+
+    def __init__(self, host: str, port: int) -> None:
+        self.address_family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        super().__init__((host, port), _Handler)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: _Server
+    timeout = 10
+
+    def do_GET(self) -> None:
+        monitor, path = self.server.monitor, self.path.partition("?")[0]
+        checks = {"/healthz": monitor.healthy, "/readyz": monitor.ready}
+        if path == "/metrics":
+            self._reply(200, generate_latest(monitor.registry), CONTENT_TYPE_LATEST)
+        elif path in checks:
+            self._reply(*((200, b"ok\n") if checks[path] else (503, b"unavailable\n")))
+        else:
+            self._reply(404, b"try /metrics, /healthz or /readyz\n")
+
+    def _reply(self, status: int, body: bytes, content_type: str = "text/plain") -> None:
+        with suppress(ConnectionError):
+            self.send_response(status)
+            self.send_header("Content-Type", content_type)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body)
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """Probes would fill the log."""
+
+
+def _listen(host: str, ports: Iterable[int]) -> _Server:
+    for port in ports:
+        try:
+            return _Server(host, port)
+        except OSError as error:
+            problem = f"cannot listen on {host}, port {port} ({error.strerror})"
+    raise InputError(f"{problem}: give another --http-host or --http-port, or port 0 for any free one")

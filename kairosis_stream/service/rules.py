@@ -1,0 +1,24 @@
+"""Everything besides the events that decides what the service says."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from kairosis_stream.methods.settings import Settings
+
+
+@dataclass(frozen=True)
+class Rules:
+    """Stored with the state, so that every worker of a group follows the same ones."""
+
+    method: str = "kairosis"
+    settings: Settings = field(default_factory=Settings)
+    retention_days: float = 90.0
+    alerts: bool = False
+    alert_threshold: float = 0.9
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**vars(self), "settings": self.settings.to_dict()}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Rules":
+        return cls(**{**stored, "settings": Settings.from_dict(stored["settings"])})

@@ -1,0 +1,179 @@
+"""Apache Kafka in KRaft mode on loopback, from the jars on Maven Central.
+
+`python -m tests.service.broker` runs one on port 9092 until it is interrupted.
+"""
+
+import base64
+import hashlib
+import shutil
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import uuid
+from contextlib import ExitStack
+from pathlib import Path
+
+import click
+
+POM = Path(__file__).with_name("pom.xml")
+HOME = Path(__file__).parents[2] / ".broker"
+SASL_USER, SASL_PASSWORD = "worker", "a-password-for-tests"
+
+_START_SECONDS = 180
+_SMALL_JVM = ["-Xmx512m", "-XX:+UseSerialGC", "-XX:-UsePerfData", "-Djava.net.preferIPv4Stack=true"]
+_SETTINGS = {
+    "node.id": 1,
+    "process.roles": "broker,controller",
+    "listener.security.protocol.map": "PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL",
+    "inter.broker.listener.name": "PLAINTEXT",
+    "controller.listener.names": "CONTROLLER",
+    "offsets.topic.replication.factor": 1,
+    "offsets.topic.num.partitions": 2,
+    "transaction.state.log.replication.factor": 1,
+    "transaction.state.log.min.isr": 1,
+    "transaction.state.log.num.partitions": 2,
+    "log.cleaner.dedupe.buffer.size": 16 * 2**20,
+    "log.index.size.max.bytes": 2**20,
+    # Short delays, so that a crashed worker is noticed and a log is compacted within a test.
+    "group.initial.rebalance.delay.ms": 0,
+    "group.min.session.timeout.ms": 1000,
+    "transaction.abort.timed.out.transaction.cleanup.interval.ms": 250,
+    "log.cleaner.backoff.ms": 500,
+}
+
+
+def jars():
+    """The folder of the broker's jars, which Maven fills the first time."""
+    folder = HOME / f"jars-{hashlib.sha256(POM.read_bytes()).hexdigest()[:8]}"
+    if not folder.is_dir():
+        HOME.mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=HOME) as scratch:
+            fetched = Path(scratch, "jars")
+            _run("mvn", "-B", "-q", "-f", POM, "dependency:copy-dependencies", f"-DoutputDirectory={fetched}")
+            if not folder.is_dir():
+                fetched.rename(folder)
+    return folder
+
+
+def free_ports(count):
+    with ExitStack() as stack:
+        return [
+            stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)
+        ]
+
+
+class Broker:
+    """One broker with its data in `folder`. With `secure`, it also listens for SASL over TLS."""
+
+    def __init__(self, folder, port=None, *, secure=False, optimized=False):
+        self.folder = Path(folder).resolve()
+        free_port, controller_port, secure_port = free_ports(3)
+        self.port = port or free_port
+        self.address = f"127.0.0.1:{self.port}"
+        self.secure_address = f"127.0.0.1:{secure_port}"
+        self.certificate = self.folder / "certificate.pem"
+        self._properties = self.folder / "server.properties"
+        self._log = self.folder / "broker.log"
+        self._process = None
+        # The optimizing compiler pays off only in a long run.
+        compiler = [] if optimized else ["-XX:TieredStopAtLevel=1"]
+        self._java = ["java", *_SMALL_JVM, *compiler, "-cp", f"{jars()}/*"]
+
+        listeners = f"PLAINTEXT://{self.address},CONTROLLER://127.0.0.1:{controller_port}"
+        listeners += f",SASL_SSL://{self.secure_address}" if secure else ""
+        settings = {
+            **_SETTINGS,
+            **(self._security() if secure else {}),
+            "log.dirs": self.folder / "data",
+            "listeners": listeners,
+            "advertised.listeners": listeners,
+            "controller.quorum.voters": f"1@127.0.0.1:{controller_port}",
+        }
+        self._properties.write_text("".join(f"{name}={value}\n" for name, value in settings.items()))
+        cluster = "k" + base64.urlsafe_b64encode(uuid.uuid4().bytes).decode()[1:22]
+        user = ["--add-scram", f"SCRAM-SHA-256=[name={SASL_USER},password={SASL_PASSWORD}]"] if secure else []
+        _run(*self._java, "kafka.tools.StorageTool", "format", "-t", cluster, "-c", self._properties, *user)
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
+    def start(self):
+        with self._log.open("w") as log:
+            command = [*self._java, "kafka.Kafka", self._properties]
+            self._process = subprocess.Popen(command, stdout=log, stderr=log)
+        deadline = time.monotonic() + _START_SECONDS
+        while "Kafka Server started" not in self._log.read_text():
+            if self._process.poll() is not None or time.monotonic() > deadline:
+                self.stop(signal.SIGKILL)
+                raise RuntimeError(f"the broker did not start:\n{self._log.read_text()[-3000:]}")
+            time.sleep(0.2)
+
+    def stop(self, how=signal.SIGTERM):
+        self._process.send_signal(how)
+        try:
+            self._process.wait(60)
+        except subprocess.TimeoutExpired:
+            self.stop(signal.SIGKILL)
+
+    def signal(self, which):
+        self._process.send_signal(which)
+
+    def wait(self):
+        return self._process.wait()
+
+    def _security(self):
+        store = ["-keystore", self.folder / "keys.p12", "-storepass", SASL_PASSWORD, "-alias", "broker"]
+        subject = ["-dname", "CN=localhost", "-ext", "SAN=ip:127.0.0.1"]
+        _run("keytool", "-genkeypair", "-keyalg", "EC", *subject, *store)
+        _run("keytool", "-exportcert", "-rfc", "-file", self.certificate, *store)
+        package = "org.apache.kafka.common.security"
+        return {
+            "ssl.keystore.location": self.folder / "keys.p12",
+            "ssl.keystore.password": SASL_PASSWORD,
+            "sasl.enabled.mechanisms": "PLAIN,SCRAM-SHA-256",
+            "listener.name.sasl_ssl.plain.sasl.jaas.config": (
+                f'{package}.plain.PlainLoginModule required user_{SASL_USER}="{SASL_PASSWORD}";'
+            ),
+            "listener.name.sasl_ssl.scram-sha-256.sasl.jaas.config": (
+                f"{package}.scram.ScramLoginModule required;"
+            ),
+        }
+
+
+def _run(*command):
+    if not shutil.which(command[0]):
+        raise RuntimeError(f"{command[0]} is not installed: the broker needs Java 17 or later, and Maven")
+    done = subprocess.run(command, capture_output=True, text=True, timeout=900)
+    if done.returncode:
+        raise RuntimeError(f"{command[0]} failed:\n{done.stdout[-3000:]}{done.stderr[-3000:]}")
+
+
+@click.command()
+@click.option("--port", default=9092, help="The port on 127.0.0.1.")
+@click.option("--resolve", is_flag=True, help="Only fetch the jars.")
+def main(port, resolve):
+    """Run a broker until it is interrupted. Its topics go with it."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        jars()
+        if resolve:
+            return
+        socket.create_server(("127.0.0.1", port)).close()
+        with tempfile.TemporaryDirectory(dir=HOME) as folder, Broker(folder, port, optimized=True) as broker:
+            click.echo(f"Kafka is listening on {broker.address}. Stop it with Ctrl-C.")
+            sys.exit(broker.wait())
+    except (RuntimeError, OSError) as error:
+        raise click.ClickException(str(error)) from None
+    except KeyboardInterrupt:
+        pass
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,117 @@
+"""`serve` and `publish` as commands: pipes, flags, and what they say when something is wrong."""
+
+import json
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+
+from kairosis_stream.archives.read import read_archive
+from kairosis_stream.events.types import Close
+from kairosis_stream.events.wire import decode_event
+from kairosis_stream.service import pacing
+from kairosis_stream.service.placement import partition_of
+from tests.service.processes import PATIENCE
+
+FORECAST = '{"question_id": "q", "probability": 0.3}'
+WIRING = ("--input-topic", "in", "--output-topic", "out", "--group", "g")
+
+
+@pytest.fixture
+def silent_address():
+    """A port of ours on which nothing listens."""
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{reserved.getsockname()[1]}"
+
+
+def test_serve_reads_json_lines(kairosis):
+    lines = f"\ufeff{FORECAST}\r\n\nnonsense\n{FORECAST + ' ' * 400_000}x\n{FORECAST}"
+    result = kairosis("serve", input=lines.encode())
+    assert result.exit_code == 0
+    assert [json.loads(line)["n"] for line in result.stdout.splitlines()] == [1, 2]
+    *letters, summary = result.stderr.splitlines()
+    assert [json.loads(letter)["source"] for letter in letters] == [{"line": 3}, {"line": 4}]
+    assert "past the limit of 262,144 bytes" in letters[1]
+    assert summary == "Read 4 events from standard input: 2 used, 0 repeat, 0 after close, 2 refused."
+
+
+def test_serve_answers_each_line_at_once_and_stops_on_sigterm():
+    command = [sys.executable, "-m", "kairosis_stream", "serve", "--method", "median"]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
+        print(FORECAST, file=process.stdin, flush=True)
+        assert json.loads(process.stdout.readline())["estimate"] == 0.3
+        process.send_signal(signal.SIGTERM)
+        assert process.wait(PATIENCE) == 0
+
+
+def test_publish_piped_into_serve_ends_at_the_aggregates(kairosis, data):
+    events = kairosis("publish", data / "manifold").stdout
+    served = map(json.loads, kairosis("serve", "--emit", "latest", input=events).stdout.splitlines())
+    last = {message["question_id"]: (message["n"], message["estimate"]) for message in served}
+    aggregates = json.loads(kairosis("aggregate", data / "manifold", "--json").stdout)
+    assert last == {row["question_id"]: (row["n"], row["estimate"]) for row in aggregates}
+
+
+@pytest.mark.parametrize("partitioner", ["murmur2", "crc32"])
+def test_publish_sends_a_real_archive(kairosis, stack, data, partitioner):
+    path, topic = data / "metaculus" / "figures", f"{stack.group}-new"
+    flags = ("--bootstrap-servers", stack.address, "--topic", topic, "--partitioner", partitioner)
+    result = kairosis("publish", path, *flags, "--partitions", 4, "--json")
+    events = read_archive(path).events()
+    assert json.loads(result.stdout) == {"topic": topic, "questions": 8, "events": len(events)}
+    records = sorted(stack.read(topic), key=lambda record: record.key)
+    assert [decode_event(r.value) for r in records] == sorted(events, key=lambda e: e.question_id.encode())
+    assert all(r.partition == partition_of(r.key.decode(), partitioner, 4) for r in records)
+
+
+def test_a_scaled_clock_keeps_the_events_spacing(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(pacing.time, "monotonic", lambda: now[0])
+    monkeypatch.setattr(pacing.time, "sleep", lambda seconds: now.__setitem__(0, now[0] + seconds))
+    events = [Close("q", None if second is None else second * 10**9) for second in (100, 104, None, 102, 120)]
+    assert [now[0] for _ in pacing.paced(events, speed=2)] == [0, 2, 2, 2, 10]
+
+
+@pytest.mark.parametrize("command", [("serve", *WIRING, "--http-port", 0), ("publish", "--topic", "in")])
+def test_no_broker_is_a_clear_error(kairosis, silent_address, command):
+    result = kairosis(*command, "--bootstrap-servers", silent_address, "--broker-timeout", 1)
+    assert result.exit_code == 1
+    assert f"gave up on Kafka at {silent_address}" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (("--output-topic", "in"), "the topic in is named for two jobs"),
+        (("--group", "a b"), "give 1 to 200 letters"),
+        (("--retention-days", "nan"), "not a number"),
+        (("--bootstrap-servers", "kafka://nowhere"), "give HOST:PORT"),
+        (("--security-protocol", "SASL_SSL"), "KAIROSIS_SASL_PASSWORD or --sasl-password-file"),
+        (("--sasl-username", "me"), "PLAINTEXT would ignore it"),
+        (("--security-protocol", "SSL", "--ssl-cafile", __file__, "--http-port", 0), "give PEM files"),
+        (("--alerts-topic", "alerts"), "needs --alerts"),
+        (("--method", "nothing"), "nothing"),
+    ],
+)
+def test_bad_flags(kairosis, silent_address, flags, message):
+    result = kairosis("serve", "--bootstrap-servers", silent_address, *WIRING, *flags)
+    assert result.exit_code == 2
+    assert message in result.stderr
+
+
+def test_half_the_wiring_is_not_taken_for_standard_input(kairosis):
+    assert (
+        "needs --bootstrap-servers, --output-topic, --group"
+        in kairosis("serve", "--input-topic", "in").stderr
+    )
+
+
+def test_a_taken_http_port(kairosis, silent_address):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        result = kairosis("serve", "--bootstrap-servers", silent_address, *WIRING, "--http-port", port)
+    assert result.exit_code == 2
+    assert "give another --http-host or --http-port" in result.stderr
