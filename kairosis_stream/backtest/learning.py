@@ -58,7 +58,7 @@ def _fits_over_time(questions: Sequence[ArchivedQuestion], delay: int) -> tuple[
     timed = [(known, q.id, q) for q in questions if can_teach(q) and (known := _known(q, delay)) is not None]
     timed.sort(key=lambda teacher: teacher[:2])
     lessons = [lesson_of(question) for _, _, question in timed]
-    rows, ends = np.concatenate(lessons or [[]]), np.cumsum([len(lesson) for lesson in lessons])
+    rows, ends = np.concatenate(lessons or [np.empty(0)]), np.cumsum([len(lesson) for lesson in lessons])
     starts, fits, count = [], [COLD], 1
     while count <= len(timed):
         starts.append(timed[count - 1][0])

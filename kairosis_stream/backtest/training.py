@@ -105,7 +105,7 @@ def fit(lessons: Floats, start: Floats = COLD) -> Floats:
         curvature = (signals.T * (weights * chances * (1 - chances))) @ signals + np.diag(precision)
         step = np.linalg.solve(curvature, slope)
         if step @ slope <= _TOLERANCE * (1 + current):
-            return coefficients - step  # type: ignore[no-any-return]
+            return coefficients - step
         # A full step overshoots where a confident crowd was wrong.
         while (lower := cost(coefficients - step)) > current:
             step /= 2
