@@ -56,7 +56,8 @@ class Archive:
         return self._questions.changes is not None
 
     def __repr__(self) -> str:
-        return f"<Archive of {len(self):,} questions. {self.counts.summary()}>"
+        notes = "".join(f"\nNote: {note}" for note in self.notes)
+        return f"<Archive of {len(self):,} questions. {self.counts.summary()}>{notes}"
 
     def __len__(self) -> int:
         return len(self._questions.ids)
@@ -100,12 +101,14 @@ class Archive:
             columns[FIELD_OF_KIND[KINDS[kind]]] = column.astype(np.float64) if is_number else column
         optional = {
             "forecaster_id": forecasts.forecaster_ids,
-            "id": forecasts.ids,
+            "id": self._ids(slice(None)),
             "end_time": None if forecasts.end_times is None else _dates(forecasts.end_times),
             "weight": forecasts.weights,
         }
         columns |= {name: column for name, column in optional.items() if column is not None}
-        return pd.DataFrame(columns | {k: v for k, v in forecasts.extra.items() if k not in columns})
+        for name, column in forecasts.extra.items():
+            columns.setdefault(name, column if column.ndim == 1 else column.tolist())
+        return pd.DataFrame(columns)
 
     def events(self) -> list[Event]:
         """Every question's events as one stream in time order. Those without a time come last.
@@ -149,13 +152,17 @@ class Archive:
             values=values.reshape(-1, width) if width else values,
             times=forecasts.times[rows] if questions.timed[i] else None,
             forecaster_ids=_part(forecasts.forecaster_ids, rows),
-            ids=_part(forecasts.ids, rows),
+            ids=self._ids(rows),
             end_times=_part(forecasts.end_times, rows),
             weights=_part(forecasts.weights, rows),
             extra={name: column[rows] for name, column in forecasts.extra.items()},
             withdrawals=self._withdrawals.get(i, ()),
             changes=None if questions.changes is None else questions.changes[i],
         )
+
+    def _ids(self, rows: slice) -> Objects | None:
+        ids = self._forecasts.ids
+        return None if ids is None else ids[rows].to_numpy(zero_copy_only=False)
 
     def _values(self) -> list[Any]:
         flat: list[Any] = self._forecasts.values.tolist()
@@ -176,7 +183,7 @@ class Archive:
             self._values(),
             optional_times(forecasts.times),
             listed(forecasts.forecaster_ids),
-            listed(forecasts.ids),
+            listed(self._ids(slice(None))),
             repeat(None) if forecasts.end_times is None else optional_times(forecasts.end_times),
             listed(forecasts.weights, 1.0),
             self._each(objects(KINDS)[self._questions.kinds]).tolist(),
@@ -195,7 +202,7 @@ class Archive:
         ]
 
 
-def _part(column: NDArray[Any] | Objects | None, rows: slice) -> Any:
+def _part(column: NDArray[Any] | None, rows: slice) -> Any:
     return None if column is None else column[rows]
 
 

@@ -157,7 +157,9 @@ def _forecasts(rows: Rows, used: Ints, ids: Objects) -> ForecastColumns:
         check_length(sizes.max())
     except InputError as error:
         raise InputError(f"question {shown(ids[sizes.argmax()])}: {error}") from None
-    forecasters = _texts(rows.forecasters, used)
+    forecasters = (
+        spread(rows.forecasters.codes[used], rows.forecasters.texts) if len(rows.forecasters.texts) else None
+    )
     if rows.sheet.traits.grouped_by_forecaster and forecasters is None:
         indexes = infer_forecasters(rows.questions.codes, rows.times)[used]
         forecasters = objects([str(i) for i in range(indexes.max(initial=0) + 1)])[indexes]
@@ -167,15 +169,11 @@ def _forecasts(rows: Rows, used: Ints, ids: Objects) -> ForecastColumns:
         times=rows.times[used],
         arrivals=used,
         forecaster_ids=forecasters,
-        ids=_texts(rows.ids, used),
+        ids=rows.sheet.cells["id"].take(used) if len(rows.ids.texts) else None,
         end_times=None if rows.end_times is None else rows.end_times[used],
         weights=None if rows.weights is None else rows.weights[used],
         extra={name: column[used] for name, column in rows.extra.items()},
     )
-
-
-def _texts(column: Coded, which: Ints) -> Objects | None:
-    return spread(column.codes[which], column.texts) if len(column.texts) else None
 
 
 def _withdrawals(

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from kairosis_stream.core.checks import Floats, Ints
@@ -41,6 +42,7 @@ class ForecastColumns:
     """One element a counted forecast, by question and then by time. A column that no row has is None.
 
     `sizes` is each question's number of forecasts, `values` is flat, and `arrivals` is the order of reading.
+    `ids` seldom repeat, so they stay in Arrow, which is far smaller than Python's strings.
     """
 
     sizes: Ints
@@ -48,7 +50,7 @@ class ForecastColumns:
     times: Ints
     arrivals: Ints
     forecaster_ids: Objects | None = None
-    ids: Objects | None = None
+    ids: pa.Array | None = None
     end_times: Ints | None = None
     weights: Floats | None = None
     extra: dict[str, NDArray[Any]] = field(default_factory=dict)

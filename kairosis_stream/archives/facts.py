@@ -1,6 +1,7 @@
 """What the tables say about each question: its title, outcome, options, range and times."""
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from kairosis_stream.archives.cells.lists import parse_labels
@@ -64,22 +65,17 @@ class Facts:
     ) -> tuple[Objects, Floats]:
         """Each question's status and outcome. One that cannot be read is a fault only where it is `needed`."""
         statuses, outcomes = objects(["unresolved"] * self.size), np.full(self.size, np.nan)
-        readings: dict[Written, tuple[str, float] | InputError] = {}
-        faults: dict[tuple[int, str], list[int]] = {}
+        remedies = objects([""] * self.size)
         given = np.flatnonzero(self._outcome_sheets >= 0)
-        for i, written in zip(given.tolist(), self._written(given, kinds, widths, options), strict=True):
-            if written not in readings:
-                try:
-                    readings[written] = interpret(written)
-                except InputError as error:
-                    readings[written] = error
-            if not isinstance(reading := readings[written], InputError):
-                statuses[i], outcomes[i] = reading
-            elif needed[i]:
-                faults.setdefault((self._outcome_sheets[i], str(reading)), []).append(self._outcome_rows[i])
-        for (source, remedy), rows in faults.items():
+        written, groups = self._written(given, kinds, widths, options)
+        readings = [_reading(one) for one in written]
+        for column, values in zip((statuses, outcomes, remedies), zip(*readings, strict=True), strict=False):
+            column[given] = objects(values)[groups]
+        faulty = np.flatnonzero(needed & (remedies != ""))
+        for source, remedy in dict.fromkeys(zip(self._outcome_sheets[faulty], remedies[faulty], strict=True)):
+            which = faulty[(self._outcome_sheets[faulty] == source) & (remedies[faulty] == remedy)]
             sheet = self._sheets[source]
-            sheet.ignore(np.isin(np.arange(len(sheet)), rows), "outcome", remedy)
+            sheet.ignore(np.isin(np.arange(len(sheet)), self._outcome_rows[which]), "outcome", remedy)
         for word in set(self.texts["status"].tolist()) - {None}:
             if (status := status_of(word)) not in (None, "unresolved"):
                 which = self.texts["status"] == word
@@ -130,7 +126,10 @@ class Facts:
         self._outcome_rows[questions[rows]] = rows
         self._placed[questions[rows]] = placed
 
-    def _written(self, given: Ints, kinds: NDArray[np.int8], widths: Ints, options: Objects) -> list[Written]:
+    def _written(
+        self, given: Ints, kinds: NDArray[np.int8], widths: Ints, options: Objects
+    ) -> tuple[list[Written], Ints]:
+        """The different ways in which these questions' outcomes are written, and each question's among them."""
         numeric = np.isin(kinds, [KINDS.index("continuous"), KINDS.index("distribution")])
         marks = []
         for source, sheet in enumerate(self._sheets):
@@ -147,7 +146,21 @@ class Facts:
             options,
             *(self.texts[name] for name in _SCALE),
         )
-        return list(map(Written, *(column[given].tolist() for column in columns)))
+        groups = np.zeros(len(given), dtype=np.int64)
+        for column in columns:
+            codes, different = pd.factorize(column[given])
+            if len(different):
+                groups = pd.factorize(groups * (len(different) + 1) + codes + 1)[0]
+        firsts = given[first_rows(groups, np.ones(len(given), dtype=bool))]
+        return list(map(Written, *(column[firsts].tolist() for column in columns))), groups
+
+
+def _reading(written: Written) -> tuple[str, float, str]:
+    """The status, the outcome, and the remedy if it cannot be read."""
+    try:
+        return (*interpret(written), "")
+    except InputError as error:
+        return "unresolved", np.nan, str(error)
 
 
 def _agreed(sheet: Sheet, name: str, questions: Ints, values: Ints, given: Bools) -> Ints:

@@ -205,7 +205,16 @@ def test_ids_that_look_alike_are_noted(read):
 
 
 @pytest.mark.parametrize(
-    "cell", ["[0.25, 0.75]", "(0.25,0.75)", "[0.25 0.75]", "{0.25,0.75}", "25%|75%", "['0.25', '.75']"]
+    "cell",
+    [
+        "[0.25, 0.75]",
+        "(0.25,0.75)",
+        "[0.25 0.75]",
+        "{0.25,0.75}",
+        "25%|75%",
+        "[np.float64(0.25), np.float64(0.75)]",
+        "['0.25', '.75']",
+    ],
 )
 def test_a_list_is_read_however_it_is_written(read, cell):
     assert read(table(probabilities=[cell]))["q"].values.tolist() == [[0.25, 0.75]]
@@ -249,3 +258,19 @@ def test_carried_columns_follow_their_rows(read):
     assert extra["team"].tolist() == ["b", "a"]
     with pytest.raises(InputError, match="no column called 'theirs'"):
         read(content, extra=["theirs"])
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["3/4/2025 9:05", "25/12/2025 23:59:59.5", "1/1/2025"],
+        ["2025-03-14 12:00:00 UTC", "2025-03-14 12:00", "2025-03-14T12:00:00.5-05:00", "2025-03-14"],
+        ["1741953600.25", "1741953600250.5", "17", "1741953600123456789"],
+    ],
+)
+def test_a_block_of_times_reads_as_it_does_beside_an_odd_cell(read, cells):
+    def times(column):
+        content = table(question_id=range(len(column)), time=column)
+        return [question.times[0] for question in read(content, timezone="Asia/Tokyo", day_first=True)]
+
+    assert times(cells) == times([*cells, "14 March 2025"])[:-1]

@@ -125,9 +125,9 @@ def test_a_frame_is_not_changed():
 
 
 def test_a_folder_joins_formats_and_pairs_its_questions(tmp_path):
-    (tmp_path / "a.csv.gz").write_bytes(gzip.compress(f"{HEADER}\n{LINES[0]}".encode()))
-    FRAME[1:2].assign(time=pd.to_datetime(FRAME.time)).to_parquet(tmp_path / "b.parquet")
-    (tmp_path / "c.JSONL").write_text(json.dumps(RECORDS[2]))
+    (tmp_path / "licence-question.csv.gz").write_bytes(gzip.compress(f"{HEADER}\n{LINES[0]}".encode()))
+    FRAME[1:2].assign(time=pd.to_datetime(FRAME.time)).to_parquet(tmp_path / "m.parquet")
+    (tmp_path / "n.JSONL").write_text(json.dumps(RECORDS[2]))
     (tmp_path / "results.csv").write_text("id,outcome\n007,yes\n=1+1,\n")
     (tmp_path / "chart.png").write_bytes(b"\x89PNG")
     archive = read_archive(tmp_path)

@@ -61,7 +61,7 @@ def test_a_choice_is_a_label_or_else_an_index(read, options, cell, index):
         ({"outcome": 125, "range_min": 100, "range_max": 200}, 0.25),
         ({"outcome": 50, "range_min": 100, "range_max": 200}, -0.5),
         ({"outcome": 10, "range_min": 1, "range_max": 10_000, "zero_point": 0}, 0.25),
-        ({"outcome": 10, "range_points": "[1, 10, 100]"}, 0.5),
+        ({"outcome": 10, "range_points": "[1, np.float64(10.0), 100]"}, 0.5),
         ({"outcome": 190, "range_points": "[1, 10, 100]"}, 1.5),
         (
             {"outcome": "2025-01-02 00:00:00+00:00", "range_min": "2025-01-01", "range_max": "2025-01-05"},

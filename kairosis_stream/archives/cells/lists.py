@@ -15,6 +15,8 @@ from kairosis_stream.core.checks import Floats, Ints
 
 _BRACKETS = "[](){} \t\r\n"
 _PADDING = "'\" \t\r\n"
+# A list of NumPy 2's own floats is written as [np.float64(0.5), ...].
+_NUMPY_FLOAT = r"np\.float\d\d\(([^()]*)\)"
 _LABEL = re.compile(
     r"""\s*(?:"((?:[^"\\]|\\.)*+)"|'((?:[^'\\]|\\.)*+)'|([^,]+))\s*(?:,|$|(?=['"]))""", re.DOTALL
 )
@@ -48,6 +50,8 @@ def parse_lists(cells: pa.Array, *, percent: bool = False) -> Lists:
     """
     if not is_list(cells.type):
         text = as_text(cells)
+        if pc.any(pc.match_substring(text, "np.")).as_py():
+            text = pc.replace_substring_regex(text, _NUMPY_FLOAT, r"\1")
         text = pc.utf8_trim(without(text, ~filled(text)), _BRACKETS)
         text = without(text, flags(pc.equal(pc.binary_length(text), 0)))
         if (
@@ -71,7 +75,7 @@ def parse_labels(text: str) -> tuple[str, ...] | None:
     >>> parse_labels('''['0-10,000', "Don't know", 3]'''), parse_labels("Red | Green")
     (('0-10,000', "Don't know", '3'), ('Red', 'Green'))
     """
-    text = text.strip()
+    text = re.sub(_NUMPY_FLOAT, r"\1", text.strip())
     if text[:1] + text[-1:] not in ("[]", "()", "{}"):
         separator = next((mark for mark in "|;" if mark in text), ",")
         return tuple(label.strip() for label in text.split(separator))

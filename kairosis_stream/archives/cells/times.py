@@ -17,7 +17,7 @@ from kairosis_stream.archives.cells.text import TEXT, as_text, distinct, filled,
 from kairosis_stream.archives.columns import NEVER, NO_TIME, Bools
 from kairosis_stream.core.checks import Ints
 from kairosis_stream.errors import InputError
-from kairosis_stream.events.times import DAY, EPOCH_UNITS, parse_time
+from kairosis_stream.events.times import DAY, EPOCH_UNITS, SECOND, parse_time
 
 # A time after 2261 does not fit. It is read as NEVER, which suits a close and is refused for an event.
 _LAST = parse_time("2262-01-01")
@@ -42,7 +42,10 @@ def parse_times(cells: pa.Array, day_first: bool | None) -> Times:
     if pa.types.is_timestamp(cells.type) and (moments := cast_all(cells, pa.timestamp("ns", cells.type.tz))):
         return _from_arrow(moments)
     if pa.types.is_floating(cells.type):
-        return _one_by_one(as_text(cells), day_first, compact_dates=False)
+        text = as_text(cells)
+        return _from_epoch_text(text, compact_dates=False) or _one_by_one(
+            text, day_first, compact_dates=False
+        )
     # By blocks, so that one odd cell does not put millions on the slow path.
     text = as_text(cells)
     blocks = [_from_text(text[i : i + _BLOCK], day_first) for i in range(0, max(len(text), 1), _BLOCK)]
@@ -73,16 +76,34 @@ def settled_order(columns: Iterable[pa.Array]) -> bool | None:
 
 
 def _from_text(cells: pa.Array, day_first: bool | None) -> Times:
-    low, high = (end.as_py() or "" for end in pc.min_max(cells).values())
-    if low >= "1678" and high < "2262":
+    """Whole blocks of the common forms go through Arrow, with the same result as one cell at a time."""
+    return (
+        _from_iso(cells)
+        or _from_epoch_text(cells, compact_dates=True)
+        or _from_nearly_iso(cells, day_first)
+        or _one_by_one(cells, day_first, compact_dates=True)
+    )
+
+
+def _from_iso(cells: pa.Array) -> Times | None:
+    low, high = (end.as_py() for end in pc.min_max(cells).values())
+    if low is None or (low >= "1678" and high < "2262"):
         for kind in (pa.timestamp("ns", "UTC"), pa.timestamp("ns")):
             if (moments := cast_all(cells, kind)) is not None:
                 return _from_arrow(moments)
-    if low >= "1" and (epochs := cast_all(cells, pa.int64())) is not None:
-        lengths = pc.unique(pc.binary_length(cells)).to_pylist()
-        if 8 not in lengths and 14 not in lengths:  # Those could be 20250301 and 20250301120000.
-            return _from_epochs(epochs)
-    return _one_by_one(cells, day_first, compact_dates=True)
+    return None
+
+
+def _from_nearly_iso(cells: pa.Array, day_first: bool | None) -> Times | None:
+    """Numeric dates in a known order, times that end in UTC, and times of which only some have an offset."""
+    if day_first is not None:
+        order = r"\3-\2-\1" if day_first else r"\3-\1-\2"
+        cells = pc.replace_substring_regex(cells, r"^(\d\d?)/(\d\d?)/(\d{4})", order)
+        cells = pc.replace_substring_regex(cells, r"([- ])(\d)\b", r"\10\2")
+    cells = pc.replace_substring(cells, " UTC", "Z")
+    zoned = flags(pc.match_substring_regex(cells, r":[\d.]+[Z+-]"))
+    first, second = _from_iso(without(cells, ~zoned)), _from_iso(without(cells, zoned))
+    return first and second and Times(np.where(zoned, first.values, second.values), ~zoned)
 
 
 def _from_arrow(moments: pa.Array) -> Times:
@@ -90,12 +111,28 @@ def _from_arrow(moments: pa.Array) -> Times:
     return Times(values, np.full(len(values), moments.type.tz is None))
 
 
-def _from_epochs(cells: pa.Array) -> Times:
+def _from_epoch_text(cells: pa.Array, compact_dates: bool) -> Times | None:
+    if (pc.min(cells).as_py() or "") < "1":
+        return None
+    wholes, billionths = cells, np.zeros(len(cells), dtype=np.int64)
+    if pc.any(pc.match_substring(cells, ".")).as_py():
+        parts = pc.extract_regex(cells, r"^(?P<whole>\d+)\.?(?P<fraction>\d{0,9})$")
+        if parts.null_count > cells.null_count:
+            return None
+        wholes, fractions = parts.flatten()
+        billionths = np.array(pc.utf8_rpad(fractions, 9, "0").cast(pa.int64()).fill_null(0))
+    # These could be 20250301 and 20250301120000.
+    if compact_dates and {8, 14} & set(pc.unique(pc.binary_length(wholes)).to_pylist()):
+        return None
+    epochs = cast_all(wholes, pa.int64())
+    return None if epochs is None else _from_epochs(epochs, billionths)
+
+
+def _from_epochs(cells: pa.Array, billionths: Ints | int = 0) -> Times:
     numbers = np.array(cells.fill_null(0), dtype=np.int64)
-    units = np.select(
-        [np.abs(numbers) < bound for bound, _ in EPOCH_UNITS[:-1]], [u for _, u in EPOCH_UNITS[:-1]], 1
-    )
-    values = np.where(numbers >= _LAST // units, NEVER, numbers * units)
+    bounds, sizes = (np.array(column[:-1]) for column in zip(*EPOCH_UNITS, strict=True))
+    units = np.append(sizes, 1)[np.searchsorted(bounds, np.abs(numbers), side="right")]
+    values = np.where(numbers >= _LAST // units, NEVER, numbers * units + billionths * units // SECOND)
     values[flags(cells.is_null()) | (numbers < _FIRST // units)] = NO_TIME
     return Times(values, np.zeros(len(values), dtype=bool))
 

@@ -53,6 +53,7 @@ def _adjust_bets(sheet: Sheet) -> Sheet:
 
 PLAIN_FORECASTS = Layout("", FORECAST_NAMES, adjust_plain)
 FORECAST_LAYOUTS = (
+    # The Kairosis authors' archive.
     Layout(
         "question_id t x publish_time",
         _one_each(
@@ -66,6 +67,7 @@ FORECAST_LAYOUTS = (
         ),
         traits=Traits(grouped_by_forecaster=True),
     ),
+    # The files of their figures, where `id` names neither a forecast nor a forecaster.
     Layout(
         "time prediction grouping",
         _one_each(
@@ -78,6 +80,7 @@ FORECAST_LAYOUTS = (
         _adjust_figure,
         one_question_a_file=True,
     ),
+    # A Metaculus export.
     Layout(
         "question_id start_time forecaster_count",
         _one_each(
@@ -96,6 +99,7 @@ FORECAST_LAYOUTS = (
         Traits(gaps_in_lists=True),
         has_short_rows=True,
     ),
+    # The Good Judgment Project's surveys.
     Layout(
         "ifp_id answer_option value fcast_type",
         _one_each(
@@ -109,6 +113,7 @@ FORECAST_LAYOUTS = (
         ),
         adjust_survey,
     ),
+    # Manifold's bets, where `outcome` is the side that was bought.
     Layout(
         "contract_id prob_after",
         _one_each(
@@ -125,14 +130,7 @@ FORECAST_LAYOUTS = (
 
 PLAIN_QUESTIONS = Layout("", QUESTION_NAMES)
 QUESTION_LAYOUTS = (
-    Layout(
-        "question_id question_title question_type resolution post_id",
-        {
-            **QUESTION_NAMES,
-            "options": ("mc_options_all", "mc_options", "mc_options_current"),
-            "resolve_time": ("resolution_known_time", *QUESTION_NAMES["resolve_time"]),
-        },
-    ),
+    # The Good Judgment Project's ifps.csv.
     Layout(
         "ifp_id q_text outcome options",
         _one_each(
@@ -149,9 +147,10 @@ QUESTION_LAYOUTS = (
         adjust_ifps,
         Traits(month_first=True, placed_outcomes=True),
     ),
+    # Manifold's markets.
     Layout(
         "id created_time close_time",
-        {**QUESTION_NAMES, "question_id": ("id",), "open_time": ("created_time",)},
+        {**QUESTION_NAMES, "open_time": ("open_time", "created_time")},
     ),
     # What `Archive.questions` gives.
     Layout("question_id kind status known_time", QUESTION_NAMES, traits=Traits(placed_outcomes=True)),

@@ -32,6 +32,7 @@ _VALUE_FIELDS = tuple(FIELD_OF_KIND.values())
 _QUESTION_FILES = ("question", "questions", "questiondata", "markets", "outcomes")
 _EVENT_WORDS = {"withdrawal", "close", "resolution"}
 _VALUE_KEYS = keys_of({name: FORECAST_NAMES[name] for name in _VALUE_FIELDS})
+_QUESTION_ID_KEYS = keys_of({"question_id": FORECAST_NAMES["question_id"][:2]})
 _FACT_KEYS = keys_of({name: QUESTION_NAMES[name] for name in ("outcome", "title", "close_time", "options")})
 _KNOWN_KEYS = set().union(
     *(
@@ -52,7 +53,9 @@ def holds_questions(table: Table, reading: Reading) -> bool:
     if _layout(table, FORECAST_LAYOUTS) or _holds_events(table):
         return False
     mapped = {key_of(header) for name in _VALUE_FIELDS if (header := reading.columns.get(name))}
-    if key_of(table.stem) in _QUESTION_FILES or _layout(table, QUESTION_LAYOUTS[1:]):
+    # A markets file has a probability too, but its own `id` is the only one.
+    is_markets = _layout(table, QUESTION_LAYOUTS) and _QUESTION_ID_KEYS.isdisjoint(table.keys)
+    if is_markets or key_of(table.stem) in _QUESTION_FILES:
         return True
     facts = _FACT_KEYS | {key_of(header) for header in reading.question_columns.values() if header}
     return (_VALUE_KEYS | mapped).isdisjoint(table.keys) and not facts.isdisjoint(table.keys)

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import re
 import sys
 import zipfile
 import zlib
@@ -34,6 +35,7 @@ _SUFFIXES = {
     *(".csv", ".tsv", ".tab", ".txt", ".json", ".jsonl", ".ndjson", ".parquet", ".pq"),
     *(".gz", ".bz2", ".xz", ".zip"),
 }
+_HOUSEKEEPING = re.compile(r"\.[^.].*|~\$.*|__MACOSX|_SUCCESS|_temporary|(?i:readme|licen[cs]e)(\.md|\.txt)?")
 _PIECE = 2**22
 
 
@@ -85,9 +87,7 @@ def _listed(folder: Path) -> Iterator[Path]:
 
 def _is_hidden(name: str) -> bool:
     """Whether a file is an operating system's, an editor's or Spark's own, or documentation."""
-    parts = PurePosixPath(name).parts
-    housekeeping = (".", "~$", "__macosx", "_success", "_temporary", "readme", "license", "licence")
-    return any(part.lower().startswith(housekeeping) and part not in (".", "..") for part in parts)
+    return any(_HOUSEKEEPING.fullmatch(part) for part in PurePosixPath(name).parts)
 
 
 def _tables_among(files: list[str], others: list[str], place: str, reading: Reading) -> list[str]:
