@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from kairosis_stream.errors import InputError
+
 Command = Callable[..., Any]
 
 
@@ -43,6 +45,8 @@ _SETTINGS = {
         "--calibration", metavar="FILE", help="For adaptive: a file that `kairosis train` wrote."
     ),
 }
+# The settings that one method alone reads.
+_READ_BY = {"extremize": "kairosis-logodds", "max_segment": "multi", "calibration": "adaptive"}
 
 
 def settings_options(command: Command) -> Command:
@@ -69,9 +73,15 @@ def method_options(command: Command) -> Command:
 
     @wraps(command)
     def with_method(**arguments: Any) -> Any:
+        from kairosis_stream.methods.settings import Settings
         from kairosis_stream.methods.table import check_method
 
-        check_method(arguments["method"])
+        method, defaults = arguments["method"], Settings()
+        check_method(method)
+        for name, reader in _READ_BY.items():
+            if method != reader and getattr(arguments["settings"], name) != getattr(defaults, name):
+                flag = "--" + name.replace("_", "-")
+                raise InputError(f"{flag} does nothing for the method {method}: add --method {reader}")
         return command(**arguments)
 
     help_text = "kairosis, median, mean, recent, decay, community, and others: an unknown name lists them."

@@ -67,4 +67,4 @@ class GeneralKairosis(Method):
 
 
 def _unpacked(forecasts: Sequence[Forecast]) -> tuple[Floats, Ints]:
-    return rows_of(forecasts), shares_of([forecast.weight for forecast in forecasts])
+    return rows_of(forecasts), shares_of(np.array([forecast.weight for forecast in forecasts]))

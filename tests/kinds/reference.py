@@ -3,14 +3,9 @@
 import math
 
 import numpy as np
-from scipy.special import expit, gammaln, logit, softmax
+from scipy.special import expit, logit, softmax
 
-
-def dirichlet_categorical(counts, a):
-    bins = len(counts)
-    return (
-        gammaln(bins * a) - bins * gammaln(a) + gammaln(counts + a).sum() - gammaln(counts.sum() + bins * a)
-    )
+from tests.reference import dirichlet_categorical
 
 
 def quantile_edges(values, bins=5):
@@ -21,19 +16,13 @@ def posterior(values, weights=None, edges=(0.2, 0.4, 0.6, 0.8), p=0.1, lam=0.2, 
     """For each candidate, the largest of the columns' Bayes factors against no change, times the prior."""
     length = len(values)
     weights = np.ones(length) if weights is None else np.asarray(weights)
-    factors = []
+    factors, r = [], np.arange(1, length + 1)
     for column in np.reshape(values, (length, -1)).T:
         members = np.eye(len(edges) + 1)[(np.array(edges) < column[:, None]).sum(axis=1)] * weights[:, None]
-        no_change = dirichlet_categorical(members.sum(axis=0), alpha)
-        factors.append(
-            [
-                dirichlet_categorical(members[:r].sum(axis=0), lam * r)
-                + dirichlet_categorical(members[r:].sum(axis=0), alpha)
-                - no_change
-                for r in range(1, length + 1)
-            ]
-        )
-    return softmax(np.max(factors, axis=0) + (length - np.arange(1, length + 1)) * np.log(1 - p))
+        earlier = members.cumsum(axis=0)
+        change = dirichlet_categorical(earlier, lam * r) + dirichlet_categorical(earlier[-1] - earlier, alpha)
+        factors.append(change - dirichlet_categorical(earlier[-1:], alpha))
+    return softmax(np.max(factors, axis=0) + (length - r) * np.log(1 - p))
 
 
 def median(values, weights, midpoint=False):

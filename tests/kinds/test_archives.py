@@ -20,16 +20,12 @@ from tests.kinds.streams import difference
 def test_streams_equal_batch_and_the_reference(data, folder, kind, count):
     questions = [q for q in read_archive(data / folder) if q.kind == kind and len(q.values)]
     assert len(questions) == count
-    for place, archived in enumerate(questions):
+    for archived in questions:
         crowd = Crowd("kairosis-mean")
         crowd.update_many(archived.events())
         question = crowd[archived.id]
         assert difference(question) is None
-        # The reference takes a while over 201 columns.
-        if kind == "choice" or place % 5 == 0:
-            expected = reference.posterior(archived.values)
-            assert question.posterior().posterior() == pytest.approx(expected, abs=1e-7)
-            mean = np.average(archived.values, axis=0, weights=expected.cumsum())
-            assert question.estimate() == pytest.approx(
-                mean / (mean.sum() if kind == "choice" else 1), abs=1e-7
-            )
+        expected = reference.posterior(archived.values)
+        assert question.posterior().posterior() == pytest.approx(expected, abs=1e-7)
+        mean = np.average(archived.values, axis=0, weights=expected.cumsum())
+        assert question.estimate() == pytest.approx(mean / (mean.sum() if kind == "choice" else 1), abs=1e-7)

@@ -3,8 +3,6 @@
 from abc import abstractmethod
 from typing import Any
 
-import numpy as np
-
 from kairosis_stream.core.centres import weighted_quantile
 from kairosis_stream.core.checks import Floats, Ints, checked_number
 from kairosis_stream.core.general.pool import Pool
@@ -16,10 +14,11 @@ from kairosis_stream.core.posterior import Posterior
 class GeneralPosterior(Posterior):
     """Where a forecast is several numbers, `values` has one row a forecast, and a centre is a tuple."""
 
-    __slots__ = ("_pool",)
+    __slots__ = ("_pool", "_weighed")
 
     def __init__(self, pool: Pool) -> None:
         self._pool = pool
+        self._weighed: tuple[Floats, Ints] | None = None
 
     @abstractmethod
     def _forecasts(self) -> tuple[Floats, Ints]:
@@ -58,10 +57,13 @@ class GeneralPosterior(Posterior):
         return [weighted_quantile(column, weights, level) for column in rows.T]
 
     def _weighted_rows(self) -> tuple[Floats, Ints]:
-        rows, shares = self._forecasts()
-        weights = shared_weights(self._logs(), shares)
-        start = int(np.argmax(weights > 0)) if len(weights) else 0
-        return rows[start:], weights[start:]
+        """The rows from the first that has weight, and their weights. They are kept until the next forecast."""
+        if self._weighed is None:
+            rows, shares = self._forecasts()
+            weights = shared_weights(self._logs(), shares)
+            start = int((weights > 0).argmax()) if len(weights) else 0
+            self._weighed = rows[start:], weights[start:]
+        return self._weighed
 
     def _weighted(self) -> tuple[Floats, Ints]:
         rows, weights = self._weighted_rows()

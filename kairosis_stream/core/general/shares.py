@@ -1,11 +1,10 @@
 """Forecast weights, held as whole numbers of sixteenths, or shares, so that the terms can still be tabulated."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
-from kairosis_stream.core.checks import Ints
+from kairosis_stream.core.checks import Floats, Ints
 from kairosis_stream.core.fixed_point import log_rising, mass, weight_shift
 from kairosis_stream.core.jit import bare_part, kernel
 from kairosis_stream.core.limits import WEIGHT_STEPS
@@ -14,8 +13,9 @@ from kairosis_stream.core.limits import WEIGHT_STEPS
 _MAX_TABULATED = 2**17
 
 
-def shares_of(weights: Sequence[float]) -> Ints:
-    return np.array([round(weight * WEIGHT_STEPS) for weight in weights], np.int64)
+def shares_of(weights: Floats) -> Ints:
+    shares: Ints = np.rint(weights * WEIGHT_STEPS).astype(np.int64)
+    return shares
 
 
 def rising_table(pseudo_count: float, shares: int) -> Ints:

@@ -45,7 +45,7 @@ class Stream(GeneralPosterior):
         labels[first:] = self._edges.searchsorted(self._rows.array[first:], side="left")
         tally(now, labels[first:], shares[first:], 1)
 
-        self._totals, self._combined = now, None
+        self._totals, self._combined, self._weighed = now, None, None
         table = self._table(model.alpha)
         advance(logs[:first], labels, shares, then, now, table, model.alpha)
         give_birth(logs, labels, shares, now, first, table, model.alpha, model.lam)
