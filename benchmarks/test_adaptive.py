@@ -159,7 +159,7 @@ def signals_without(*parts):
         if "recency" not in parts:
             weights.favour_recent(own)
         if "turns" not in parts:
-            own *= np.minimum(rows["turns"], weights.MAX_TURNS)
+            own *= rows["turns"]
         if "cap" not in parts:
             weights.cap_shares(own)
         return signals.weighted_signals(method._rows, places, own, now)

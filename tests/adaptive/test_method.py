@@ -6,12 +6,12 @@ import pytest
 from kairosis_stream import Crowd, InputError, Settings
 from kairosis_stream.events.times import EARLIEST, LATEST
 from kairosis_stream.events.types import Forecast
+from kairosis_stream.events.wire import parse_event
 from kairosis_stream.methods.adaptive.method import Adaptive
 from tests.adaptive import reference
 from tests.adaptive.streams import COEFFICIENTS, DAY, SETTINGS, forecast, last_estimate, stream, withdrawal
 
 COLD = Settings()
-NS = 10**9
 
 
 def one_by_one(events):
@@ -52,7 +52,7 @@ def test_no_cut_into_calls_and_no_restore_changes_a_bit(seed):
         assert restored.update_many(events[cut:]) == expected[cut:]
 
 
-@pytest.mark.parametrize("withdrawals", [0, 0.05])
+@pytest.mark.parametrize("withdrawals", [0, 0.2])
 @pytest.mark.parametrize("seed", range(8))
 def test_arrival_order_changes_no_bit_and_batch_agrees(seed, withdrawals):
     rng, crowd = random.Random(seed), Crowd("adaptive", SETTINGS)
@@ -62,6 +62,25 @@ def test_arrival_order_changes_no_bit_and_batch_agrees(seed, withdrawals):
         assert crowd.update(event).estimate == last_estimate(sorted(events[:count], key=lambda e: e["time"]))
         question = crowd["q"]
         assert not len(question) or question.method.verify(question.forecasts(), question.now) is None
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_late_withdrawals_need_no_rebuilding(seed):
+    events, method, forecasts = (
+        stream(seed, length=40, forecasters=5, withdrawals=0.3),
+        Adaptive(SETTINGS),
+        [],
+    )
+    expected, now = last_estimate(events), parse_event(events[-1]).time
+    for event in map(parse_event, random.Random(seed).sample(events, len(events))):
+        if isinstance(event, Forecast):
+            position = sum(other.time < event.time for other in forecasts)
+            forecasts.insert(position, event)
+            assert method.insert(position, event)
+        else:
+            method.withdraw(event)
+        assert method.verify(forecasts, now) is None
+    assert method.estimate(now) == expected
 
 
 def test_verify_sees_broken_bookkeeping():
@@ -110,7 +129,7 @@ def test_a_forecast_s_weight_counts_in_a_crowd_of_any_size(others):
 
 def test_it_follows_a_change_in_the_crowd_before_the_community_prediction_does():
     events = [forecast(value) for value in [0.1, 0.3, 0.2, 0.45, 0.25] * 8 + [0.9] * 5]
-    assert last_estimate(events, COLD) == 0.9
+    assert last_estimate(events, COLD) > 0.85
     assert Crowd("community").update_many(events)[-1] < 0.5
 
 

@@ -25,23 +25,15 @@ _VERIFIED = ("log-odds signal", "revision signal", "staleness signal", "estimate
 class Adaptive(Method):
     """The estimate follows from one question's events and a fixed calibration. No other setting acts on it."""
 
-    __slots__ = (
-        "_coefficients",
-        "_last_withdrawal",
-        "_latest",
-        "_length",
-        "_numbers",
-        "_rows",
-        "_withdrawals",
-    )
+    __slots__ = ("_coefficients", "_latest", "_length", "_numbers", "_rows", "_withdrawn", "_withdrawn_at")
 
     def __init__(self, settings: Settings) -> None:
         self._coefficients = (settings.calibration or Calibration())._coefficients()
         self._rows, self._latest, self._length = np.empty(0, ROW), np.empty(0, np.int64), 0
         self._numbers: dict[str | None, int] = {None: -1}
-        # How many forecasts came before each forecaster's last withdrawal, and before the last of all.
-        self._withdrawals: dict[str, int] = {}
-        self._last_withdrawal = -1
+        # Each forecaster's last withdrawal: how many of their forecasts came before it, and its time.
+        self._withdrawn: dict[str, int] = {}
+        self._withdrawn_at: dict[str, int] = {}
 
     def update(self, forecast: Forecast) -> None:
         self._place(self._length, forecast)
@@ -60,15 +52,24 @@ class Adaptive(Method):
         return estimates
 
     def insert(self, position: int, forecast: Forecast) -> bool:
-        if position <= self._last_withdrawal:
-            return False
         self._place(position, forecast)
+        name = forecast.forecaster_id
+        if name is not None and _clock(forecast.time) < self._withdrawn_at.get(name, EARLIEST):
+            self._rows[position]["end"] = EARLIEST
+            self._withdrawn[name] += 1
         return True
 
     def withdraw(self, withdrawal: Withdrawal) -> None:
-        self._last_withdrawal = self._withdrawals[withdrawal.forecaster_id] = self._length
-        if withdrawal.forecaster_id in self._numbers:
-            self._rows["end"][self._latest[self._numbers[withdrawal.forecaster_id]]] = EARLIEST
+        """A late withdrawal is taken too. It is void if its forecaster has forecast or withdrawn since."""
+        name, time, posts = withdrawal.forecaster_id, _clock(withdrawal.time), 0
+        if time < self._withdrawn_at.get(name, EARLIEST):
+            return
+        if name in self._numbers:
+            row = self._rows[self._latest[self._numbers[name]]]
+            if time < _clock(int(row["time"])):
+                return
+            row["end"], posts = EARLIEST, int(row["posts"])
+        self._withdrawn[name], self._withdrawn_at[name] = posts, time
 
     def estimate(self, now: int | None) -> float | None:
         estimate = estimate_at(self._rows, self._length, _clock(now), self._coefficients)
@@ -79,7 +80,7 @@ class Adaptive(Method):
         return signals_at(self._rows, self._length, _clock(now))
 
     def verify(self, forecasts: Sequence[Forecast], now: int | None) -> str | None:
-        signals = signals_from_scratch(forecasts, self._withdrawals, _clock(now))
+        signals = signals_from_scratch(forecasts, self._withdrawn, _clock(now))
         scratch = (*signals, calibrated(signals, self._coefficients))
         streamed = (
             *self.signals(now),

@@ -10,7 +10,7 @@ from kairosis_stream.core.centres import select_median
 from kairosis_stream.core.checks import Floats, Ints
 from kairosis_stream.core.jit import kernel
 from kairosis_stream.events.times import DAY
-from kairosis_stream.methods.adaptive.weights import MAX_TURNS, cap_shares, change_weights, favour_recent
+from kairosis_stream.methods.adaptive.weights import cap_shares, change_weights, favour_recent
 
 # A forecaster's turn is a run of their forecasts that nobody else's interrupts.
 ROW = np.dtype(
@@ -24,8 +24,9 @@ ROW = np.dtype(
         ("replaces", np.int32),  # the forecaster's previous row, or −1
         ("last_turn", np.int32),  # the last row of the forecaster's previous turn, or −1
         ("link", np.int32),  # an earlier row, such that none in between stands
-        ("turns", np.int32),
-        ("move", np.int32),  # the sign of the change since the forecaster's previous turn
+        ("posts", np.int32),  # the forecaster's forecasts so far
+        ("turns", np.int16),  # the forecaster's turns so far, up to MAX_TURNS
+        ("move", np.int16),  # the sign of the change since the forecaster's previous turn
     ]
 )
 Rows = NDArray[Any]
@@ -62,7 +63,7 @@ def signals_of(rows: Rows, places: Ints, now: int) -> Signals:
     weights = change_weights(values)
     favour_recent(weights)
     for i in range(len(places)):
-        weights[i] *= min(rows[places[i]]["turns"], MAX_TURNS)
+        weights[i] *= rows[places[i]]["turns"]
     cap_shares(weights)
     return weighted_signals(rows, places, weights, now)
 

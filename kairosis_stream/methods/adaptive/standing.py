@@ -10,7 +10,7 @@ from kairosis_stream.core.jit import kernel
 from kairosis_stream.events.times import EARLIEST
 from kairosis_stream.methods.adaptive.calibration import Coefficients
 from kairosis_stream.methods.adaptive.signals import Rows, Signals, calibrated, log_odds, signals_of
-from kairosis_stream.methods.adaptive.weights import WINDOW
+from kairosis_stream.methods.adaptive.weights import MAX_TURNS, WINDOW
 
 
 @kernel
@@ -89,7 +89,8 @@ def window(rows: Rows, length: int, now: int) -> Ints:
 @kernel
 def _enter(rows: Rows, latest: Ints, index: int) -> None:
     row = rows[index]
-    row["link"], row["replaces"], row["last_turn"], row["turns"], row["move"] = index - 1, -1, -1, 1, 0
+    row["link"], row["replaces"], row["last_turn"] = index - 1, -1, -1
+    row["posts"], row["turns"], row["move"] = 1, 1, 0
     if row["forecaster"] < 0:
         return
     previous = row["replaces"] = latest[row["forecaster"]]
@@ -98,7 +99,8 @@ def _enter(rows: Rows, latest: Ints, index: int) -> None:
         return
     rows[previous]["end"] = EARLIEST
     same_turn = previous == index - 1
-    row["turns"] = rows[previous]["turns"] + (not same_turn)
+    row["posts"] = rows[previous]["posts"] + 1
+    row["turns"] = min(rows[previous]["turns"] + (not same_turn), MAX_TURNS)
     row["last_turn"] = rows[previous]["last_turn"] if same_turn else previous
     if row["last_turn"] >= 0:
         row["move"] = np.sign(row["value"] - rows[row["last_turn"]]["value"])
