@@ -1,0 +1,59 @@
+"""kairosis report"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
+from kairosis_stream.cli.backtest import checkpoints_option, comma_list, jobs_option
+from kairosis_stream.cli.method_options import settings_options
+from kairosis_stream.cli.output import json_option, note, print_json, progress
+
+
+@click.command()
+@archive_options(optional=True)
+@click.option("-o", "--output", default="report.html", metavar="FILE", help="The page to write.")
+@click.option("--title", metavar="TEXT", help="The page's heading.  [default: from the name of PATH]")
+@click.option(
+    "--methods",
+    metavar="A,B",
+    callback=comma_list,
+    help="The methods to score and draw.  [default: kairosis,median,recent,decay,community,adaptive]",
+)
+@click.option(
+    "--aggregate-column",
+    "aggregate_columns",
+    metavar="COLUMN",
+    multiple=True,
+    help="Also show this column, which holds your own aggregate as it stood at each row.",
+)
+@click.option("--benchmark", metavar="NAME", help="What to compare with.  [default: your column, or median]")
+@checkpoints_option
+@click.option("--time-averaged", is_flag=True, help="Score every moment, and add Metaculus's baseline score.")
+@settings_options
+@jobs_option
+@json_option
+def report(source: ArchiveSource, output: str, title: str | None, as_json: bool, **options: Any) -> None:
+    """Write one offline HTML page of scores and charts.
+
+    With no PATH, it shows a simulated crowd.
+    """
+    from kairosis_stream.report import write_report
+    from kairosis_stream.report.files import check_page_path
+
+    check_page_path(output)
+    archive = source.load(extra=options["aggregate_columns"])
+    with progress("Scores and charts", 2 * len(archive)) as advance:
+        write_report(archive, output, title=title or _name_of(source.path), progress=advance, **options)
+    size = Path(output).stat().st_size
+    note(f"Wrote {output} ({size / 1e6:.1f} MB).")
+    if as_json:
+        print_json({"output": output, "questions": len(archive), "bytes": size})
+
+
+def _name_of(path: str | None) -> str:
+    """The last part only: the page may be passed on, and the folders above are nobody's business."""
+    if path is None:
+        return "A simulated crowd"
+    return "Forecast report" if path == "-" else f"Forecast report: {Path(path).resolve().name}"

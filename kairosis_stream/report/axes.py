@@ -1,0 +1,64 @@
+"""What every matplotlib figure shares."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+from matplotlib.axes import Axes
+
+from kairosis_stream.errors import InputError, printable, shown
+from kairosis_stream.report.series import Series
+
+INK, SOFT, RULE, CHANGE = "#1b2330", "#586273", "#e3e6eb", "#c47f17"
+# Lines are measured in CSS pixels on the page, and in points here.
+_POINTS_A_PIXEL = 0.75
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot  # Only here, so that a caller with axes starts no window system.
+
+        return pyplot.subplots(figsize=size, layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax is {shown(ax)}: give one matplotlib Axes, or None for a new figure")
+    return ax
+
+
+def quieten(ax: Axes, grid: Any = "y") -> None:
+    """Faint grid lines in place of a frame."""
+    ax.spines[:].set_visible(False)
+    ax.grid(axis=grid, color=RULE, linewidth=0.8)
+    ax.set_axisbelow(True)
+    ax.tick_params(color=RULE, labelcolor=SOFT, labelsize=9)
+
+
+def literal(text: str, most: int = 60) -> str:
+    """Users' text for a label: short, with no control characters, and never read as a formula."""
+    shortened = text if len(text) <= most else text[: most - 1] + "…"
+    return printable(shortened).replace("$", r"\$")
+
+
+def set_words(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
+    """Titles wrap at the width of the axes."""
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    if title:
+        lines = textwrap.wrap(literal(" ".join(title.split()), 200), max(20, int(11 * inches)))
+        ax.set_title("\n".join(lines), loc="left", color=INK, fontsize=11, fontweight="bold", pad=10)
+    ax.set_xlabel(x, color=SOFT, fontsize=9)
+    ax.set_ylabel(literal(y), color=SOFT, fontsize=9)
+
+
+def line_style(series: Series) -> dict[str, Any]:
+    return {
+        "color": series.colour,
+        "linewidth": series.width * _POINTS_A_PIXEL,
+        "linestyle": (0, series.dashes) if series.dashes else "-",
+    }
+
+
+def add_legend(ax: Axes, entries: Sequence[tuple[Any, str]], **place: Any) -> None:
+    """Handles are passed by hand, because matplotlib would skip a label that starts with an underscore."""
+    handles, labels = [handle for handle, _ in entries], [literal(label) for _, label in entries]
+    legend = ax.legend(handles, [""] * len(labels), frameon=False, fontsize=9, labelcolor=INK, **place)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set_text(label)

@@ -1,0 +1,148 @@
+"""A backtest's and a sweep's results on matplotlib axes."""
+
+from math import isnan
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatter, MaxNLocator
+
+from kairosis_stream.backtest.comparison import Comparison
+from kairosis_stream.backtest.display import counted, with_margin
+from kairosis_stream.backtest.result import BacktestResult
+from kairosis_stream.backtest.scores import TITLES
+from kairosis_stream.backtest.sweep_result import SweepResult
+from kairosis_stream.core.checks import Floats
+from kairosis_stream.errors import InputError, shown
+from kairosis_stream.events.types import Kind
+from kairosis_stream.report.axes import (
+    INK,
+    SOFT,
+    add_legend,
+    axes_or_new,
+    line_style,
+    literal,
+    quieten,
+    set_words,
+)
+from kairosis_stream.report.calibration import AXES, calibration_curves
+from kairosis_stream.report.series import series_of
+
+_CONTOURS = 12
+
+
+def plot_scores(result: BacktestResult, ax: Axes | None = None, *, kind: Kind | None = None) -> Axes:
+    """Each method's paired difference from the benchmark with its 95% interval, and its own score. Best first.
+
+    `kind` picks among the kinds of question in a mixed archive.
+    """
+    comparison = _comparison(result, kind)
+    score, ranked, series = comparison.scores[0], comparison.ranked(), series_of(comparison.methods)
+    ax = axes_or_new(ax, (8, 1.4 + 0.35 * len(ranked)))
+    ax.axvline(0, color=SOFT, linewidth=0.8)
+    for row, method in enumerate(ranked):
+        difference = comparison.difference(score, method)
+        margin = None if isnan(difference.high) else difference.high - difference.mean
+        ax.errorbar(difference.mean, row, xerr=margin, fmt="o", color=series[method].colour, markersize=5)
+    ax.set_yticks(range(len(ranked)), [literal(method) for method in ranked])
+    ax.set_ylim(len(ranked) - 0.5, -0.5)
+    quieten(ax, grid="x")
+    means = ax.secondary_yaxis("right")
+    means.set_ticks(range(len(ranked)), [with_margin(comparison.mean(score, method)) for method in ranked])
+    means.spines[:].set_visible(False)
+    means.tick_params(length=0, labelcolor=SOFT, labelsize=9)
+    name = TITLES[score][0].upper() + TITLES[score][1:]
+    across = f"Difference from {literal(comparison.benchmark)}, with its 95% interval. Lower is better"
+    set_words(ax, f"{name} on {_questions(comparison)}", across)
+    return ax
+
+
+def plot_calibration(result: BacktestResult, ax: Axes | None = None, *, kind: Kind | None = None) -> Axes:
+    """How often things happened, against how likely each method said they were. The diagonal is perfect."""
+    comparison = _comparison(result, kind)
+    if comparison.kind not in AXES:
+        raise InputError("point forecasts state no probability, so they have no calibration: plot the scores")
+    curves = calibration_curves(result.estimates(), comparison.kind)
+    ax = axes_or_new(ax, (5.5, 5.5))
+    ax.plot([0, 1], [0, 1], color=SOFT, linewidth=0.8)
+    entries = []
+    for method, series in series_of(curves).items():
+        stated, observed, _ = zip(*curves[method], strict=True)
+        entries.append(
+            (ax.plot(stated, observed, marker="o", markersize=3.5, **line_style(series))[0], method)
+        )
+    ax.set_aspect("equal")
+    quieten(ax, grid="both")
+    set_words(ax, f"Calibration on {_questions(comparison)}", *AXES[comparison.kind])
+    add_legend(ax, entries, loc="upper left", handlelength=3)
+    return ax
+
+
+def plot_sweep(result: SweepResult, ax: Axes | None = None) -> Axes:
+    """Contours of the mean Brier score over 1/p and λ, with the best cell marked: the paper's Appendix C.
+
+    A grid with a single row or column is drawn as a line.
+    """
+    if not isinstance(result, SweepResult):
+        raise InputError(f"the result is {shown(result)}: give what run_sweep returns")
+    ax, best = axes_or_new(ax, (7, 5)), result.best
+    if len(result.lam) == 1:
+        place, labels = (best.inverse_p, best.brier), ("1/p", "Brier score")
+        _draw_line(ax, result.inverse_p, result.brier[0])
+    elif len(result.inverse_p) == 1:
+        place, labels = (best.lam, best.brier), ("λ", "Brier score")
+        _draw_line(ax, result.lam, result.brier[:, 0])
+    else:
+        place, labels = (best.inverse_p, best.lam), ("1/p", "λ")
+        _draw_contours(ax, result)
+    [star] = ax.plot(*place, "*", markersize=14, color="white", markeredgecolor=INK, clip_on=False, zorder=5)
+    set_words(ax, f"Brier score of kairosis on {counted(result.questions, 'question')}", *labels)
+    words = f"lowest: {best.brier:.4f}, at 1/p = {best.inverse_p:.4g} and λ = {best.lam:.4g}"
+    add_legend(ax, [(star, words)], loc="upper center", bbox_to_anchor=(0.5, 0), borderaxespad=3.6)
+    return ax
+
+
+def _comparison(result: BacktestResult, kind: Kind | None) -> Comparison:
+    if not isinstance(result, BacktestResult):
+        raise InputError(f"the result is {shown(result)}: give what run_backtest returns")
+    for comparison in result._comparisons:
+        if kind in (None, comparison.kind):
+            return comparison
+    scored = ", ".join(comparison.kind for comparison in result._comparisons)
+    raise InputError(f"kind is {shown(kind)}: give one that was scored ({scored})")
+
+
+def _questions(comparison: Comparison) -> str:
+    return counted(comparison.count, f"{comparison.kind} question")
+
+
+def _draw_line(ax: Axes, values: Floats, briers: Floats) -> None:
+    ax.plot(values, briers, marker="o", markersize=3.5)
+    _scale(ax.set_xscale, ax.xaxis, values)
+    quieten(ax, grid="both")
+
+
+def _draw_contours(ax: Axes, result: SweepResult) -> None:
+    low, high = float(result.brier.min()), float(result.brier.max())
+    levels = MaxNLocator(_CONTOURS).tick_values(low, max(high, low + 1e-4))
+    contours = ax.contourf(result.inverse_p, result.lam, result.brier, levels=levels, cmap="viridis")
+    bar = ax.figure.colorbar(contours, ax=ax)
+    bar.set_label("Lower is better", color=SOFT, fontsize=9)
+    _scale(ax.set_xscale, ax.xaxis, result.inverse_p)
+    _scale(ax.set_yscale, ax.yaxis, result.lam)
+    for own in (ax, bar.ax):
+        own.spines[:].set_visible(False)
+        own.tick_params(which="both", color=SOFT, labelcolor=SOFT, labelsize=9)
+
+
+def _scale(set_scale: Any, axis: Any, values: Floats) -> None:
+    """Logarithmic where the values are spread more evenly that way."""
+    if len(values) > 2 and _unevenness(np.log(values)) < _unevenness(values):
+        set_scale("log")
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(LogFormatter())
+
+
+def _unevenness(values: Floats) -> float:
+    steps = np.diff(values)
+    return float(steps.max() / steps.mean())

@@ -1,0 +1,179 @@
+"""The numbers in the page, read without a browser."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kairosis_stream import InputError, Settings, batch, read_archive, simulate
+from kairosis_stream.backtest.run import run_backtest
+from kairosis_stream.report import page, write_report
+from kairosis_stream.report.calibration import calibration_curves
+from kairosis_stream.report.views import outcome_words, views_of
+from tests.report.pages import DAY, START, detail, embedded, forecasts, rows, weights_at
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "report.html"
+
+
+@pytest.mark.parametrize("p", [0.1, 0.001])
+def test_every_moment_holds_what_batch_gives_for_the_forecasts_so_far(path, p):
+    archive = simulate(1, 120)
+    write_report(archive, path, methods=["kairosis", "median"], settings=Settings(p=p))
+    held, values = detail(path, "q1"), archive["q1"].values
+    lines = dict(held["views"][0]["lines"])
+    for moment in range(120):
+        so_far = batch(values[: moment + 1], p=p)
+        assert weights_at(held, moment) == pytest.approx(so_far.weights(), abs=0.000501)
+        assert lines["kairosis"][moment] == so_far.median()
+        assert lines["median"][moment] == pytest.approx(np.median(values[: moment + 1]))
+    gap = np.abs(np.subtract(lines["kairosis"], lines["median"])).mean()
+    assert rows(path)["q1"]["gaps"] == [[], [pytest.approx(gap, rel=1e-5)]]
+
+
+def test_thinning_changes_what_is_drawn_and_not_what_is_computed(awkward_page, awkward):
+    held, values = detail(awkward_page, "huge"), awkward["huge"].values
+    counts = np.array(held["counts"])
+    assert (len(counts), counts[0], counts[-1]) == (2000, 1, 6000)
+    expected = batch(values[: counts[1010]]).weights()[counts[:1011] - 1]
+    assert weights_at(held, 1010) == pytest.approx(expected, abs=0.000501)
+    assert [change["count"] for change in held["views"][0]["changes"]] == [3000]
+
+
+def test_forecasts_of_one_time_make_one_moment(awkward_page):
+    held = detail(awkward_page, "tied")
+    assert (held["counts"], held["stops"]) == ([1, 2, 3], [2])
+    assert dict(held["views"][0]["lines"])["median"] == [0.5]
+
+
+def test_forecasts_own_weights_are_not_mistaken_for_the_posterior(path):
+    write_report(forecasts("q", [0.1, 0.1, 0.9, 0.9], weight=[3, 1, 2, 0.5]), path)
+    held = detail(path, "q")
+    assert min(min(row) for row in held["masses"]) >= 0
+    assert "weights of their own" in held["notes"][0]
+
+
+def test_a_large_archive_is_cut_down_and_says_so(path, monkeypatch):
+    monkeypatch.setattr(page, "MOST_QUESTIONS", 2)
+    monkeypatch.setattr(page, "MOST_DRAWN_IN_ALL", 25)
+    tables = [forecasts(f"q{n}", np.linspace(0, 1, n), outcome=1) for n in (5, 2, 40)]
+    done = []
+    write_report(pd.concat(tables), path, progress=done.append)
+    assert [len(detail(path, name)["counts"]) for name in rows(path)] == [5, 20]
+    assert "Only the 2 questions with the most forecasts" in path.read_text()
+    assert "Scores on 3 binary questions" in path.read_text()
+    assert sum(done) == 6
+
+
+def test_adaptive_is_drawn_as_it_is_scored(path):
+    archive = simulate(120, 8)
+    write_report(archive, path, methods=["adaptive"])
+    result, last = run_backtest(archive, methods=["adaptive"], checkpoints=[1]), rows(path)
+    scored = result.estimates().set_index("question_id").estimate
+    assert [last[name]["estimates"][0] for name in scored.index] == pytest.approx(scored.tolist(), abs=1e-5)
+    alone = run_backtest(
+        archive.to_frame().query("question_id == 'q120'").assign(outcome=1),
+        methods=["adaptive"],
+        checkpoints=[1],
+    )
+    assert alone.estimates().estimate[0] != pytest.approx(scored["q120"], abs=1e-4)
+
+
+def test_own_methods_and_columns_are_scored_and_drawn(path):
+    table = forecasts("q", [0.2, 0.4, 0.6], outcome=1, **{"<i>ours": [None, 0.3, 0.5]})
+    write_report(table, path, methods={"latest": lambda values: values[-1]}, aggregate_columns="<i>ours")
+    assert detail(path, "q")["views"][0]["lines"] == [
+        ["latest", [0.2, 0.4, 0.6]],
+        ["<i>ours", [None, 0.3, 0.5]],
+    ]
+    assert rows(path)["q"]["losses"] == pytest.approx([0.36, 0.49])
+    assert "<i>" not in path.read_text()
+
+
+def test_processes_write_the_same_page(path, tmp_path):
+    archive = simulate(3, 30)
+    write_report(archive, path, jobs=1)
+    write_report(archive, tmp_path / "again.html", jobs=2)
+    assert path.read_bytes() == (tmp_path / "again.html").read_bytes()
+
+
+def test_a_wild_value_does_not_flatten_the_chart(path):
+    write_report(forecasts("q", [*range(40), 1e12], "value", outcome=50), path)
+    held = detail(path, "q")
+    assert held["views"][0]["limits"] == [0, 50]
+    assert "1 far-out forecast" in held["notes"][0]
+
+
+def test_a_distribution_is_shown_by_its_quantiles():
+    cdfs = [[0, 0.25, 1], [0.6, 0.7, 0.8], [0, 0, 0.2]]
+    question = read_archive(forecasts("q", cdfs, "cdf", outcome=1.5))["q"]
+    median, low, _ = views_of(question)
+    assert median.read(question.values) == pytest.approx([2 / 3, 0, 1])
+    assert low.read(question.values) == pytest.approx([0.2, 0, 0.75])
+    assert (median.outcome, outcome_words(question)) == (1, "above the range")
+
+
+@pytest.mark.parametrize(
+    ("kind", "estimates", "outcomes", "expected"),
+    [
+        ("binary", [0.1, 0.2, 0.9, 0.9], [0, 1, 1, 1], [(0.175, 0.75, 2), (0.9, 1, 2)]),
+        ("choice", [(0.1, 0.9), (0.1, 0.9)], [0, 1], [(0.1, 0.25, 2), (0.9, 0.75, 2)]),
+        ("distribution", [(0, 1), (0, 0.8)], [0.45, 2], [(0.4, 0, 2), (0.5, 0.25, 2), (0.9, 0.625, 2)]),
+    ],
+)
+def test_calibration_by_hand(kind, estimates, outcomes, expected):
+    table = pd.DataFrame({"estimate": estimates, "outcome": outcomes, "share": [1, 3, 1, 1][: len(outcomes)]})
+    [points] = calibration_curves(table.assign(kind=kind, method="m", question_id="q"), kind).values()
+    for point in expected:
+        assert pytest.approx(point) in points
+
+
+def test_the_command(kairosis, path, tmp_path):
+    table = forecasts("q", [0.2, 0.4, 0.6], outcome=1)
+    table.to_csv(tmp_path / "mine.csv", index=False)
+    when = (START + DAY).isoformat()
+    run = kairosis(
+        "report", tmp_path / "mine.csv", "-o", path, "--methods", "mean", "--checkpoints", when, "--json"
+    )
+    assert json.loads(run.stdout) == {"output": str(path), "questions": 1, "bytes": path.stat().st_size}
+    assert embedded(path, "index")["methods"] == ["mean"]
+    assert rows(path)["q"]["losses"] == [0.49]
+    assert "mine.csv" in path.read_text()
+    assert str(tmp_path) not in path.read_text()
+
+
+@pytest.mark.parametrize(
+    ("flags", "words"),
+    [
+        (["-o", "forecasts.csv"], "ends in .html"),
+        (["-o", "no/such/report.html"], "a folder that exists"),
+        (["--methods", "best"], "'best'"),
+        (["--checkpoints", "7"], "checkpoint"),
+    ],
+)
+def test_bad_flags_write_nothing(kairosis, tmp_path, monkeypatch, flags, words):
+    monkeypatch.chdir(tmp_path)
+    run = kairosis("report", *flags)
+    assert (run.exit_code, list(tmp_path.iterdir())) == (2, [])
+    assert words in run.stderr
+
+
+def test_a_failure_leaves_the_earlier_page(path):
+    path.write_text("earlier")
+    with pytest.raises(InputError):
+        write_report(forecasts("q", [0.2, 0.4]), path, methods=[lambda values: 2])
+    assert path.read_text() == "earlier"
+
+
+def test_a_missing_extra_names_the_install_command():
+    code = (
+        "import sys; sys.modules['matplotlib'] = None; from kairosis_stream.cli import main; main(['plot'])"
+    )
+    run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=False)
+    assert (run.returncode, run.stderr.count("\n")) == (2, 1)
+    assert "[report]" in run.stderr
