@@ -8,9 +8,15 @@ from kairosis_stream import run_backtest
 
 TEN = "median mean kairosis kairosis-mean recent recent-mean decay decay-mean half community".split()  # noqa: SIM905
 BRIER_TABLE = {
-    "metaculus": (653, dict(median=0.1744, kairosis=0.1658, recent=0.1633, decay=0.1638, community=0.1644)),
-    "gjopen": (216, dict(median=0.1312, kairosis=0.1183, recent=0.1196, decay=0.1142, community=0.1160)),
-    "metaculus_continuous": (222, dict(median=0.1672, kairosis=0.1614, recent=0.1612, decay=0.1598)),
+    "metaculus": (
+        653,
+        {"median": 0.1744, "kairosis": 0.1658, "recent": 0.1633, "decay": 0.1638, "community": 0.1644},
+    ),
+    "gjopen": (
+        216,
+        {"median": 0.1312, "kairosis": 0.1183, "recent": 0.1196, "decay": 0.1142, "community": 0.1160},
+    ),
+    "metaculus_continuous": (222, {"median": 0.1672, "kairosis": 0.1614, "recent": 0.1612, "decay": 0.1598}),
 }
 
 

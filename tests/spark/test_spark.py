@@ -1,0 +1,159 @@
+"""Local Spark gives exactly what a local run gives."""
+
+import json
+import shutil
+import sys
+
+import pandas as pd
+import pyarrow as pa
+import pytest
+
+from kairosis_stream import Calibration, InputError, Settings, run_backtest, simulate
+from kairosis_stream.events.types import FIELD_OF_KIND
+from tests.needs import need
+
+pytestmark = pytest.mark.filterwarnings("ignore:PySpark does not yet fully support pandas")
+
+
+@pytest.fixture(scope="module")
+def spark(tmp_path_factory):
+    need(shutil.which("java"), "Java 17 or later")
+    from pyspark.sql import SparkSession
+
+    settings = {
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.driver.host": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        # These three only make a short run start sooner.
+        "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
+        "spark.sql.codegen.wholeStage": "false",
+        "spark.sql.adaptive.enabled": "false",
+        "spark.default.parallelism": "3",
+        "spark.sql.shuffle.partitions": "2",
+        "spark.sql.session.timeZone": "Asia/Tokyo",
+        "spark.sql.warehouse.dir": str(tmp_path_factory.mktemp("warehouse")),
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PYSPARK_PYTHON", sys.executable)
+        patch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
+        with SparkSession.builder.master("local[1]").config(map=settings).getOrCreate() as session:
+            yield session
+
+
+@pytest.fixture(scope="module")
+def extra():
+    import kairosis_stream.spark
+
+    return kairosis_stream.spark
+
+
+@pytest.fixture(scope="module")
+def mixed():
+    """All four kinds, shuffled, with one question unresolved and one without forecasts."""
+    archives = {kind: simulate(3, 30, kind=kind) for kind in FIELD_OF_KIND}
+
+    def joined(frame_of):
+        frames = {kind: frame_of(archive) for kind, archive in archives.items()}
+        return pd.concat(
+            (f.assign(question_id=kind + f.question_id) for kind, f in frames.items()), ignore_index=True
+        )
+
+    rows = joined(lambda archive: archive.to_frame()).sample(frac=1, random_state=0)
+    questions = joined(lambda archive: archive.questions)[["question_id", "title", "kind", "outcome"]]
+    questions.loc[0, "outcome"] = None
+    questions.loc[len(questions)] = ["empty", "No forecasts", "binary", 1]
+    return rows.assign(time=rows.time.dt.as_unit("us")), questions
+
+
+def distributed(spark, *frames):
+    return [spark.createDataFrame(pa.Table.from_pandas(frame, preserve_index=False)) for frame in frames]
+
+
+def estimates(frame):
+    return {row.question_id: (row.n, row.estimate_list or row.estimate) for row in frame.collect()}
+
+
+def assert_same_scores(found, local):
+    keys, expected = ["question_id", "method"], local.question_scores()
+    scored = found[found.skipped.isna()].sort_values(keys, ignore_index=True)[expected.columns]
+    expected = expected.sort_values(keys, ignore_index=True)
+    if expected.title.isna().all():
+        expected["title"] = scored["title"] = ""
+    pd.testing.assert_frame_equal(scored, expected, check_exact=True, check_dtype=False)
+    assert found.skipped.value_counts().to_dict() == local.skipped
+
+
+def test_estimates_of_every_kind_equal_the_commands(spark, extra, mixed, kairosis, tmp_path):
+    for name, frame in zip(("rows", "about"), mixed, strict=True):
+        frame.to_parquet(tmp_path / f"{name}.parquet", index=False)
+    local = kairosis(
+        "aggregate", tmp_path / "rows.parquet", "--questions", tmp_path / "about.parquet", "--json"
+    )
+    expected = {row["question_id"]: (row["n"], row["estimate"]) for row in json.loads(local.stdout)}
+    assert len(expected) == 13
+    assert estimates(extra.aggregate(*distributed(spark, *mixed), groups=30)) == expected
+
+
+def test_scores_of_every_kind_equal_the_backtests(spark, extra, mixed):
+    options = {
+        "methods": {"kairosis": "kairosis", "adaptive": "adaptive", "own": lambda values: values[-1]},
+        "settings": Settings(p=0.2, calibration=Calibration(extremizing=1.5)),
+        "time_averaged": True,
+    }
+    found = extra.question_scores(*distributed(spark, *mixed), groups=4, **options).toArrow().to_pandas()
+    assert_same_scores(found, run_backtest(*mixed, **options))
+
+
+def test_scores_of_a_real_archive_equal_the_backtests(spark, extra, data):
+    forecasts, questions = (
+        spark.read.csv(str(data / "gjopen" / name), header=True, multiLine=True, escape='"')
+        for name in ("forecasts.csv", "questions.csv")
+    )
+    questions = questions.withColumn("question_id", questions.question_id.cast("double"))
+    found = extra.question_scores(forecasts, questions, groups=5).toArrow().to_pandas()
+    assert "adaptive" not in set(found.method)
+    assert_same_scores(found, run_backtest(data / "gjopen", methods=found.method.unique(), jobs=1))
+
+
+def test_equal_times_keep_the_order_of_the_rows_or_of_a_column(spark, extra):
+    rows = pd.DataFrame(
+        {"My.Id": ["007", "7"] * 50, "time": "2025-01-01", "p": [i / 100 for i in range(100)]}
+    )
+    (frame,) = distributed(spark, rows.assign(place=-rows.index))
+    options = {"method": lambda values: values[-1], "columns": {"question_id": "My.Id"}}
+    assert estimates(extra.aggregate(frame, **options)) == {"007": (50, 0.98), "7": (50, 0.99)}
+    assert estimates(extra.aggregate(frame, order_by="place", **options)) == {"007": (50, 0), "7": (50, 0.01)}
+
+
+def test_a_group_may_hold_only_unlisted_questions_and_only_questions_without_forecasts(spark, extra):
+    rows = pd.DataFrame({"question_id": ["unlisted"], "probability": [0.5]})
+    frames = distributed(spark, rows, pd.DataFrame({"question_id": ["empty"], "outcome": [1]}))
+    assert estimates(extra.aggregate(*frames, groups=1)) == {"unlisted": (1, 0.5), "empty": (0, None)}
+
+
+def test_a_calibration_file_changes_the_estimate(spark, extra, tmp_path):
+    Calibration(extremizing=2).save(tmp_path / "calibration.json")
+    settings = Settings(calibration=Calibration.load(tmp_path / "calibration.json"))
+    (frame,) = distributed(spark, pd.DataFrame({"question_id": ["q"], "probability": [0.75]}))
+    assert estimates(extra.aggregate(frame, method="adaptive", settings=settings)) == {
+        "q": (1, pytest.approx(0.9))
+    }
+
+
+def test_mistakes_are_refused_before_any_job_and_a_bad_row_fails_it(spark, extra):
+    from pyspark.errors import PythonException
+
+    rows = pd.DataFrame({"question_id": ["q"], "probability": [-0.1]})
+    (frame,) = distributed(spark, rows)
+    for call, message in (
+        (lambda: extra.aggregate(rows), "give a Spark DataFrame"),
+        (lambda: extra.aggregate(frame.drop("question_id")), "question_id"),
+        (lambda: extra.aggregate(frame, order_by="offset"), "order_by is 'offset'"),
+        (lambda: extra.aggregate(frame, method="best"), "the method is 'best'"),
+        (lambda: extra.question_scores(frame, methods="adaptive"), "cannot learn on Spark"),
+    ):
+        with pytest.raises(InputError, match=message):
+            call()
+    with pytest.raises(PythonException, match=r"column 'probability' is -0\.1"):
+        extra.aggregate(frame).collect()
