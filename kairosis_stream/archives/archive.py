@@ -100,7 +100,7 @@ class Archive:
             is_number = KINDS[kind] in ("binary", "continuous")
             columns[FIELD_OF_KIND[KINDS[kind]]] = column.astype(np.float64) if is_number else column
         optional = {
-            "forecaster_id": forecasts.forecaster_ids,
+            "forecaster_id": self._forecaster_ids(slice(None)),
             "id": self._ids(slice(None)),
             "end_time": None if forecasts.end_times is None else _dates(forecasts.end_times),
             "weight": forecasts.weights,
@@ -151,7 +151,7 @@ class Archive:
             **{k: None if (time := v.item(i)) == NO_TIME else time for k, v in questions.times.items()},
             values=values.reshape(-1, width) if width else values,
             times=forecasts.times[rows] if questions.timed[i] else None,
-            forecaster_ids=_part(forecasts.forecaster_ids, rows),
+            forecaster_ids=self._forecaster_ids(rows),
             ids=self._ids(rows),
             end_times=_part(forecasts.end_times, rows),
             weights=_part(forecasts.weights, rows),
@@ -159,6 +159,10 @@ class Archive:
             withdrawals=self._withdrawals.get(i, ()),
             changes=None if questions.changes is None else questions.changes[i],
         )
+
+    def _forecaster_ids(self, rows: slice) -> Objects | None:
+        forecasters = self._forecasts.forecasters
+        return None if forecasters is None else forecasters.ids[forecasters.codes[rows]]
 
     def _ids(self, rows: slice) -> Objects | None:
         ids = self._forecasts.ids
@@ -182,7 +186,7 @@ class Archive:
             self._each(self._questions.ids).tolist(),
             self._values(),
             optional_times(forecasts.times),
-            listed(forecasts.forecaster_ids),
+            listed(self._forecaster_ids(slice(None))),
             listed(self._ids(slice(None))),
             repeat(None) if forecasts.end_times is None else optional_times(forecasts.end_times),
             listed(forecasts.weights, 1.0),

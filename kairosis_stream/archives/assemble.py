@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 import pyarrow as pa
@@ -9,13 +10,14 @@ import pyarrow as pa
 from kairosis_stream.archives import sieve
 from kairosis_stream.archives.archive import Archive
 from kairosis_stream.archives.authors import infer_forecasters
-from kairosis_stream.archives.cells.text import distinct, spread, without
+from kairosis_stream.archives.cells.text import chunks_of, distinct, spread, without
 from kairosis_stream.archives.columns import (
     KINDS,
     NEVER,
     NO_TIME,
     Bools,
     ForecastColumns,
+    Forecasters,
     Objects,
     PlacedWithdrawal,
     QuestionColumns,
@@ -47,7 +49,7 @@ def assemble(rows: Rows, about: Sequence[Sheet]) -> Archive:
         facts.add(questions, codes)
     options = facts.options()
     kinds, widths = sieve.refuse_other_shapes(rows, facts.texts["kind"], options)
-    order, repeated = sieve.without_repeats(rows, facts.size)
+    order, repeated = sieve.without_repeats(rows)
     has_rows = np.arange(facts.size) < len(rows.questions.texts)
     statuses, outcomes = facts.outcomes(kinds, widths, options, has_rows)
     times, closed, late = _closes(rows, facts, statuses != "unresolved")
@@ -58,8 +60,8 @@ def assemble(rows: Rows, about: Sequence[Sheet]) -> Archive:
         ids, facts.texts["title"], kinds, widths, options, outcomes, statuses, timed, closed, times
     )
 
-    kept = order[~late[order]]
-    forecasts = _forecasts(rows, kept[rows.types[kept] == FORECAST], ids)
+    kept = _among(order, ~late)
+    forecasts = _forecasts(rows, _among(kept, rows.types == FORECAST), ids)
     used = int(forecasts.sizes.sum())
     counts = Counts(
         rows=len(sheet) + sheet.left_out.total(),
@@ -88,7 +90,7 @@ def _question_ids(rows: Rows, about: Sequence[Sheet]) -> tuple[Objects, list[Int
             distinct(questions.cells["question_id"])[0] < 0, "question_id", "give the question's id"
         )
     columns = [without(questions.cells["question_id"], questions.refused) for questions in about]
-    codes, ids = distinct(pa.concat_arrays([asked, *columns]))
+    codes, ids = distinct(pa.chunked_array([asked, *chain.from_iterable(map(chunks_of, columns))]))
     if not len(ids):
         found = (
             f"no row that can be used. {sheet.reading.notes[-1]}" if sheet.refused.any() else "no forecasts"
@@ -151,24 +153,22 @@ def _earliest(one: Ints, other: Ints) -> Ints:
     return np.where((one == NO_TIME) | ((other != NO_TIME) & (other < one)), other, one)
 
 
+def _among(order: Ints, wanted: Bools) -> Ints:
+    return order if wanted.all() else order[wanted[order]]
+
+
 def _forecasts(rows: Rows, used: Ints, ids: Objects) -> ForecastColumns:
     sizes = np.bincount(rows.questions.codes[used], minlength=len(ids))
     try:
         check_length(sizes.max())
     except InputError as error:
         raise InputError(f"question {shown(ids[sizes.argmax()])}: {error}") from None
-    forecasters = (
-        spread(rows.forecasters.codes[used], rows.forecasters.texts) if len(rows.forecasters.texts) else None
-    )
-    if rows.sheet.traits.grouped_by_forecaster and forecasters is None:
-        indexes = infer_forecasters(rows.questions.codes, rows.times)[used]
-        forecasters = objects([str(i) for i in range(indexes.max(initial=0) + 1)])[indexes]
     return ForecastColumns(
         sizes=sizes,
         values=rows.values.taken(used),
         times=rows.times[used],
         arrivals=used,
-        forecaster_ids=forecasters,
+        forecasters=_forecasters(rows, used),
         ids=rows.sheet.cells["id"].take(used) if len(rows.ids.texts) else None,
         end_times=None if rows.end_times is None else rows.end_times[used],
         weights=None if rows.weights is None else rows.weights[used],
@@ -176,12 +176,22 @@ def _forecasts(rows: Rows, used: Ints, ids: Objects) -> ForecastColumns:
     )
 
 
+def _forecasters(rows: Rows, used: Ints) -> Forecasters | None:
+    names = rows.forecasters.texts.to_pylist()
+    if names:
+        return Forecasters(rows.forecasters.codes[used], objects([*names, None]))
+    if rows.sheet.traits.grouped_by_forecaster:
+        indexes = infer_forecasters(rows.questions.codes, rows.times)[used]
+        return Forecasters(indexes, objects([str(i) for i in range(indexes.max(initial=0) + 1)]))
+    return None
+
+
 def _withdrawals(
     rows: Rows, kept: Ints, ids: Objects, sizes: Ints
 ) -> dict[int, tuple[PlacedWithdrawal, ...]]:
-    withdrawn = rows.types[kept] == WITHDRAWAL
-    if not withdrawn.any():
+    if not rows.of_type(WITHDRAWAL).any():
         return {}
+    withdrawn = rows.types[kept] == WITHDRAWAL
     which = kept[withdrawn]
     questions = rows.questions.codes[which]
     positions = np.cumsum(rows.types[kept] == FORECAST)[withdrawn] - starts_of(sizes)[questions]

@@ -37,6 +37,13 @@ class QuestionColumns:
     changes: Objects | None = None
 
 
+class Forecasters(NamedTuple):
+    """Forecast i was made by `ids[codes[i]]`."""
+
+    codes: Ints
+    ids: Objects
+
+
 @dataclass(frozen=True)
 class ForecastColumns:
     """One element a counted forecast, by question and then by time. A column that no row has is None.
@@ -49,7 +56,7 @@ class ForecastColumns:
     values: Floats
     times: Ints
     arrivals: Ints
-    forecaster_ids: Objects | None = None
+    forecasters: Forecasters | None = None
     ids: pa.Array | None = None
     end_times: Ints | None = None
     weights: Floats | None = None

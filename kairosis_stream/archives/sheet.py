@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from kairosis_stream.archives.cells.text import as_text
+from kairosis_stream.archives.cells.text import as_text, chunks_of
 from kairosis_stream.archives.columns import Bools
 from kairosis_stream.archives.options import SKIP_FLAG, Reading
 from kairosis_stream.core.checks import Ints
@@ -110,9 +110,8 @@ def joined(sheets: Sequence[Sheet]) -> Sheet:
         if len({column.type for column in present.values()}) > 1:
             present = {i: as_text(column) for i, column in present.items()}
         kind = next(iter(present.values())).type
-        cells[name] = pa.concat_arrays(
-            [present[i] if i in present else pa.nulls(len(sheet), kind) for i, sheet in enumerate(sheets)]
-        )
+        columns = (present[i] if i in present else pa.nulls(len(s), kind) for i, s in enumerate(sheets))
+        cells[name] = pa.chunked_array([chunk for column in columns for chunk in chunks_of(column)], kind)
     return Sheet(
         cells,
         [sheet.origins[0] for sheet in sheets],

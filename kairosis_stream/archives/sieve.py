@@ -11,6 +11,7 @@ from kairosis_stream.archives.cells.text import each
 from kairosis_stream.archives.columns import KINDS, NO_TIME, Bools, Objects, first_rows, standing
 from kairosis_stream.archives.outcomes import canonical, declared_kinds
 from kairosis_stream.archives.rows import FORECAST, RESOLUTION, WITHDRAWAL, Rows
+from kairosis_stream.archives.sorting import sort_rows
 from kairosis_stream.core.checks import Ints
 from kairosis_stream.events.types import FIELD_OF_KIND
 
@@ -21,6 +22,9 @@ def refuse_mixed_times(rows: Rows, size: int) -> Bools:
     """Which questions are timed. Their forecasts decide, where they have any."""
     questions, timed_rows, forecasts = rows.questions.codes, rows.times != NO_TIME, rows.of_type(FORECAST)
     has_forecasts, timed = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
+    if timed_rows.all():
+        timed[: len(rows.questions.texts)] = True
+        return timed
     has_forecasts[questions[forecasts]] = True
     timed[questions[timed_rows & ~rows.sheet.refused & (forecasts | ~has_forecasts[questions])]] = True
     remedy = "give a time to all of a question's rows, or to none"
@@ -44,9 +48,10 @@ def refuse_other_shapes(rows: Rows, declared: Objects, options: Objects) -> tupl
         wrong = (values.kinds == _CHOICE) & (counts[questions] > 0) & (values.widths != counts[questions])
         _refuse_forecasts(rows, wrong, "give one probability for each of the question's options")
     firsts = first_rows(questions, rows.of_type(FORECAST))
-    shapes = values.widths * len(KINDS) + values.kinds
-    wrong = shapes != standing(questions, shapes, firsts)
-    _refuse_forecasts(rows, wrong, "give all of a question's forecasts the kind and length of its first")
+    if values.kinds.any():
+        shapes = values.widths * len(KINDS) + values.kinds
+        wrong = shapes != standing(questions, shapes, firsts)
+        _refuse_forecasts(rows, wrong, "give all of a question's forecasts the kind and length of its first")
 
     usual = np.bincount(values.kinds[firsts], minlength=1).argmax()
     found = np.where(counts > 2, _CHOICE, usual).astype(np.int8)
@@ -71,15 +76,12 @@ def refuse_second_outcomes(rows: Rows) -> None:
         rows.sheet.refuse(resolutions & (outcomes != first), "outcome", remedy)
 
 
-def without_repeats(rows: Rows, size: int) -> tuple[Ints, int]:
+def without_repeats(rows: Rows) -> tuple[Ints, int]:
     """The good rows by question and time, equal times in the order of reading, and the number of repeats."""
     repeats = _repeats_by_id(rows)
-    live = np.flatnonzero(~rows.sheet.refused & ~repeats)
-    order = live[np.argsort(rows.times[live], kind="stable")]
-    # NumPy sorts small integers by radix, which is several times faster.
-    order = order[np.argsort(rows.questions.codes[order].astype(np.min_scalar_type(size)), kind="stable")]
-    repeats[_repeats_by_content(rows, order)] = True
-    return order[~repeats[order]], int(repeats.sum())
+    order, tied = sort_rows(rows.questions.codes, rows.times, ~rows.sheet.refused & ~repeats)
+    repeats[_repeats_by_content(rows, order[tied])] = True
+    return order[~repeats[order]] if repeats.any() else order, int(repeats.sum())
 
 
 def _refuse_forecasts(rows: Rows, wrong: Bools, remedy: str) -> None:
@@ -111,12 +113,8 @@ def _repeats_by_id(rows: Rows) -> Bools:
     return repeats & ~reused
 
 
-def _repeats_by_content(rows: Rows, order: Ints) -> Ints:
-    """Only rows that share their question and time with a neighbour need a closer look."""
-    questions, times = rows.questions.codes[order], rows.times[order]
-    tied = np.zeros(len(order) + 1, dtype=bool)
-    tied[1:-1] = (times[1:] == times[:-1]) & (questions[1:] == questions[:-1])
-    suspects = order[tied[1:] | tied[:-1]]
+def _repeats_by_content(rows: Rows, suspects: Ints) -> Ints:
+    """The `suspects` are the rows that share their question and time with another, in order."""
     nameless = (rows.ids.codes[suspects] < 0) & (rows.times[suspects] != NO_TIME)
     suspects = suspects[nameless | (rows.types[suspects] > WITHDRAWAL)]
     content = pd.DataFrame(dict(enumerate([rows.questions.codes[suspects], *_content(rows, suspects)])))

@@ -29,8 +29,8 @@ class Values(NamedTuple):
     widths: Ints
 
     def taken(self, rows: Ints) -> Floats:
-        if not self.widths.any():
-            return self.flat[self.starts[rows]]
+        if len(self.flat) == len(self.starts):  # There are no lists.
+            return self.flat[rows]
         lengths = np.maximum(self.widths[rows], 1)
         shifts = np.repeat(self.starts[rows] - starts_of(lengths)[:-1], lengths)
         return self.flat[shifts + np.arange(len(shifts))]
@@ -63,7 +63,7 @@ def values_of(sheet: Sheet, forecasts: Bools) -> Values:
             starts[rows] = (sum(map(len, pieces)) + starts_of(lists.lengths)[:-1])[rows]
             widths[rows] = lists.lengths[rows]
             pieces.append(lists.flat)
-    return Values(kinds, np.concatenate(pieces), starts, widths)
+    return Values(kinds, np.concatenate(pieces) if len(pieces) > 1 else pieces[0], starts, widths)
 
 
 def probabilities_of(sheet: Sheet, name: str, rows: Bools) -> Floats:

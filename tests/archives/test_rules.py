@@ -4,10 +4,13 @@ import json
 import random
 from contextlib import suppress
 
+import numpy as np
 import pandas as pd
 import pytest
 
+from kairosis_stream.archives.columns import NO_TIME
 from kairosis_stream.archives.read import read_archive
+from kairosis_stream.archives.sorting import sort_rows
 from kairosis_stream.crowd.crowd import Crowd
 from kairosis_stream.errors import InputError
 from kairosis_stream.events.types import Close, Forecast, Resolution, Withdrawal
@@ -163,3 +166,16 @@ def counted_withdrawals(question):
         ):
             withdrawals.append(event)
     return withdrawals
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_fast_sort_is_numpys_stable_one(seed):
+    rng = np.random.default_rng(seed)
+    questions, wanted = rng.integers(0, 5, 3000), rng.random(3000) < 0.9
+    # Nanoseconds apart and centuries apart, so that leading bits alone cannot order them.
+    times = rng.choice([-(9 * 10**18), 0, 9 * 10**18], 3000) + rng.integers(0, 200, 3000)
+    times[questions == 3] = NO_TIME
+    order, tied = sort_rows(questions, times, wanted)
+    assert order.tolist() == [row for row in np.lexsort((times, questions)) if wanted[row]]
+    pairs = pd.DataFrame({"question": questions[order], "time": times[order]})
+    assert tied.tolist() == pairs.duplicated(keep=False).tolist()

@@ -35,10 +35,8 @@ def as_array(column: RawColumn, *, trim: bool = False) -> pa.Array:
         cells = cells.cast(pa.float32()).cast(TEXT).cast(pa.float64())
     elif not _is_plain(cells.type):
         cells = as_text(cells)
-    if isinstance(cells, pa.ChunkedArray):
-        cells = cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
     if trim and cells.type == TEXT:
-        cells = pc.utf8_trim_whitespace(cells) if _may_be_padded(cells) else cells
+        cells = pc.utf8_trim_whitespace(cells) if any(map(_may_be_padded, chunks_of(cells))) else cells
         cells = without(cells, flags(pc.equal(pc.binary_length(cells), 0)))
     return cells
 
@@ -64,7 +62,8 @@ def is_time(kind: pa.DataType) -> bool:
 
 def flags(truths: pa.Array) -> Bools:
     """Arrow's booleans for NumPy, where null is false."""
-    return np.array(truths.fill_null(False), dtype=bool)
+    found: Bools = truths.fill_null(False).to_numpy(zero_copy_only=False)
+    return found if found.flags.writeable else found.copy()
 
 
 def filled(cells: pa.Array) -> Bools:
@@ -80,8 +79,16 @@ def without(cells: pa.Array, rows: Bools) -> pa.Array:
 
 def distinct(cells: pa.Array) -> tuple[Ints, pa.Array]:
     """Each cell's place among the different texts, in order of first appearance. Null is -1."""
-    encoded = pc.dictionary_encode(as_text(cells))
-    return np.array(encoded.indices.fill_null(-1), dtype=np.int64), encoded.dictionary
+    chunks = chunks_of(pc.dictionary_encode(as_text(cells)))
+    if not chunks:
+        return np.zeros(0, dtype=np.int64), pa.array([], TEXT)
+    codes = np.concatenate([chunk.indices.fill_null(-1).to_numpy() for chunk in chunks], dtype=np.int64)
+    return codes, chunks[-1].dictionary
+
+
+def chunks_of(cells: pa.Array) -> list[pa.Array]:
+    """A column may be in chunks, since joining them would copy it."""
+    return list(cells.chunks) if isinstance(cells, pa.ChunkedArray) else [cells]
 
 
 def spread(codes: Ints, texts: pa.Array) -> Objects:

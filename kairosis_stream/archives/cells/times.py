@@ -70,7 +70,7 @@ def settled_order(columns: Iterable[pa.Array]) -> bool | None:
     for cells in columns:
         if cells.type == TEXT:
             dates = cells.filter(flags(pc.match_substring_regex(cells, r"^\D{0,12}\d\d?[-/.] ?\d\d?[-/.]")))
-            days = pc.extract_regex(dates, r"(?P<day>\d\d?[-/.] ?\d\d?[-/.] ?\d\d)").field("day")
+            days = pc.struct_field(pc.extract_regex(dates, r"(?P<day>\d\d?[-/.] ?\d\d?[-/.] ?\d\d)"), 0)
             found |= set(map(shows_day_first, pc.unique(days).to_pylist())) - {None}
     return found.pop() if len(found) == 1 else None
 
