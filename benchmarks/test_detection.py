@@ -1,0 +1,217 @@
+"""The accuracy of alerts beside river's detectors, of multi's cap, and of river pipelines. Nothing is timed.
+
+Every detector's settings were chosen on other seeds than those reported on. To choose them again:
+
+    python -m benchmarks.test_detection
+"""
+
+from functools import cache, partial
+from itertools import cycle, product
+from math import exp, log
+from pprint import pprint
+
+import numpy as np
+import pytest
+from river.drift import ADWIN, PageHinkley
+from river.linear_model import LogisticRegression
+from river.optim import SGD
+from river.preprocessing import StandardScaler
+
+from kairosis_stream import Crowd, Settings, find_changes, read_archive, simulate
+from kairosis_stream.river import (
+    ArchiveDataset,
+    Brier,
+    KairosisClassifier,
+    KairosisDrift,
+    KairosisFeatures,
+    progressive_val_score,
+)
+
+LENGTH = 400
+# A change that takes longer than this to detect, or is missed, counts as this delay.
+LONGEST_DELAY = 40
+TUNING_SEED, REPORTING_SEED = 100, 0
+NOISES = {"equal noise": (0.5,), "mixed noise": (0.25, 0.5, 1.0)}
+FALSE_ALARMS_PER_1000 = (1.0, 0.2)
+
+PAGE_HINKLEY_GRID = {"min_instances": (2, 8)}
+# ADWIN tests at every value, which is its quickest setting. Its bound depends on the scale of its input.
+EAGER_ADWIN = partial(ADWIN, clock=1, grace_period=2)
+ADWIN_GRID = {"min_window_length": (1, 2, 4)}
+# For each detector: its class, whether it reads log-odds, its alarm level from lax to strict, and a grid.
+DETECTORS = {
+    "KairosisDrift": (KairosisDrift, False, ("threshold", 0.1, 0.999), {}),
+    "Page-Hinkley": (
+        PageHinkley,
+        False,
+        ("threshold", 0.1, 5),
+        {**PAGE_HINKLEY_GRID, "delta": (0.02, 0.04, 0.06, 0.1)},
+    ),
+    "Page-Hinkley on log-odds": (
+        PageHinkley,
+        True,
+        ("threshold", 0.5, 25),
+        {**PAGE_HINKLEY_GRID, "delta": (0.25, 0.4, 0.6, 0.8)},
+    ),
+    "ADWIN": (EAGER_ADWIN, False, ("delta", 1, 1e-9), {**ADWIN_GRID, "scale": (1, 400)}),
+    "ADWIN on log-odds": (EAGER_ADWIN, True, ("delta", 1, 1e-9), {**ADWIN_GRID, "scale": (1, 80)}),
+}
+TUNED = {
+    ("equal noise", 1.0): {
+        "KairosisDrift": {"threshold": 0.461},
+        "Page-Hinkley": {"min_instances": 8, "delta": 0.06, "threshold": 0.598},
+        "Page-Hinkley on log-odds": {"min_instances": 2, "delta": 0.4, "threshold": 2.38},
+        "ADWIN": {"min_window_length": 2, "scale": 400, "delta": 0.0426},
+        "ADWIN on log-odds": {"min_window_length": 2, "scale": 80, "delta": 0.0392},
+    },
+    ("equal noise", 0.2): {
+        "KairosisDrift": {"threshold": 0.729},
+        "Page-Hinkley": {"min_instances": 2, "delta": 0.06, "threshold": 0.763},
+        "Page-Hinkley on log-odds": {"min_instances": 2, "delta": 0.4, "threshold": 3.03},
+        "ADWIN": {"min_window_length": 2, "scale": 400, "delta": 0.0107},
+        "ADWIN on log-odds": {"min_window_length": 2, "scale": 80, "delta": 0.0126},
+    },
+    ("mixed noise", 1.0): {
+        "KairosisDrift": {"threshold": 0.637},
+        "Page-Hinkley": {"min_instances": 2, "delta": 0.06, "threshold": 1.17},
+        "Page-Hinkley on log-odds": {"min_instances": 2, "delta": 0.6, "threshold": 4.38},
+        "ADWIN": {"min_window_length": 2, "scale": 400, "delta": 0.05},
+        "ADWIN on log-odds": {"min_window_length": 1, "scale": 1, "delta": 0.445},
+    },
+    ("mixed noise", 0.2): {
+        "KairosisDrift": {"threshold": 0.889},
+        "Page-Hinkley": {"min_instances": 2, "delta": 0.1, "threshold": 1.17},
+        "Page-Hinkley on log-odds": {"min_instances": 2, "delta": 0.4, "threshold": 8.07},
+        "ADWIN": {"min_window_length": 2, "scale": 400, "delta": 0.00914},
+        "ADWIN on log-odds": {"min_window_length": 2, "scale": 80, "delta": 0.0126},
+    },
+}
+
+
+@cache
+def crowds(noise, seed, questions):
+    # Each seed draws its own forecasters, and so how wild the wildest are. Many seeds even that out.
+    levels = zip(range(seed, seed + questions // 10), cycle(NOISES[noise]), strict=False)
+    archives = [simulate(10, LENGTH, own_seed, noise=level) for own_seed, level in levels]
+    return [question for archive in archives for question in archive]
+
+
+def alarms(detector, values):
+    """The index of each value that raised an alarm."""
+    raised = []
+    for index, value in enumerate(values.tolist()):
+        detector.update(value)
+        if detector.drift_detected:
+            raised.append(index)
+    return raised
+
+
+def measure(name, settings, questions):
+    """Each change's delay, and the false alarms per 1,000 forecasts: all but the first alarm after a change."""
+    detector, on_log_odds, *_ = DETECTORS[name]
+    arguments = {key: value for key, value in settings.items() if key != "scale"}
+    delays, false_alarms = [], 0
+    for question in questions:
+        values = np.log(question.values / (1 - question.values)) if on_log_odds else question.values
+        raised = alarms(detector(**arguments), values * settings.get("scale", 1))
+        false_alarms += len(raised)
+        for start, stop in zip(question.changes, (*question.changes[1:], LENGTH), strict=True):
+            delay = next((index - start + 1 for index in raised if start <= index < stop), None)
+            false_alarms -= delay is not None
+            delays.append(min(delay or LONGEST_DELAY, LONGEST_DELAY))
+    return np.array(delays), 1000 * false_alarms / (LENGTH * len(questions))
+
+
+def tune(name, questions, rate):
+    """At each point of the grid, find the laxest level that keeps to `rate`. Return the quickest of them."""
+    (level, *ends), grid = DETECTORS[name][2:]
+    results = []
+    for point in product(*grid.values()):
+        lax, strict = map(log, ends)
+        for _ in range(8):
+            middle = (lax + strict) / 2
+            settings = {**dict(zip(grid, point, strict=True)), level: float(f"{exp(middle):.3g}")}
+            delays, false_alarms = measure(name, settings, questions)
+            if false_alarms > rate:
+                lax = middle
+            else:
+                strict = middle
+                results.append((delays.mean(), settings))
+    return min(results, key=lambda result: result[0])[1]
+
+
+@pytest.mark.parametrize(("noise", "rate"), list(product(NOISES, FALSE_ALARMS_PER_1000)))
+def test_delay_at_equal_false_alarms(figure, noise, rate):
+    own = None
+    for name, settings in TUNED[noise, rate].items():
+        delays, false_alarms = measure(name, settings, crowds(noise, REPORTING_SEED, 600))
+        what = f"{name}, {noise}, {false_alarms:.2f} false alarms per 1,000 (tuned to {rate})"
+        if own is None:
+            own = delays
+            figure(f"{what}: mean delay", delays.mean(), "forecasts")
+        else:
+            error = 1.96 * (delays - own).std() / len(own) ** 0.5
+            figure(
+                f"{what}: mean delay {delays.mean():.2f}, later by (± {error:.2f})",
+                (delays - own).mean(),
+                "forecasts",
+                at_least=0,
+            )
+        assert rate / 3 < false_alarms < rate * 2
+
+
+def test_the_default_rule(figure, data):
+    questions = crowds("equal noise", REPORTING_SEED, 600)
+    delays, false_alarms = measure("KairosisDrift", {}, questions)
+    figure("Default alerts, simulated: mean delay", delays.mean(), "forecasts")
+    figure("Default alerts, simulated: false alarms", false_alarms, "per 1,000")
+
+    found = [(question.changes, find_changes(question)) for question in questions]
+    near = sum(any(abs(c.position - true) <= 5 for c in listed) for truth, listed in found for true in truth)
+    figure("History, simulated: true changes listed within 5 forecasts", 100 * near / len(delays), "%")
+    listed = sum(len(changes) for _, changes in found)
+    figure("History, simulated: listed changes within 5 of a true one", 100 * near / listed, "%")
+
+    # Shuffling keeps a real crowd's disagreement, and removes its changes.
+    real, rng = [q.values for q in read_archive(data / "metaculus/questions")], np.random.default_rng(0)
+    for what, streams in (("in order", real), ("shuffled", [rng.permutation(values) for values in real])):
+        count = sum(len(alarms(KairosisDrift(), values)) for values in streams)
+        figure(f"Default alerts, Metaculus {what}", 1000 * count / sum(map(len, real)), "per 1,000")
+        count = sum(len(find_changes(values)) for values in streams)
+        figure(f"History, Metaculus {what}", count, "changes")
+
+
+def slow_regression():
+    return StandardScaler() | LogisticRegression(SGD(1e-4), intercept_lr=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("learner", "days"),
+    [(KairosisClassifier, 0), (LogisticRegression, 0), (slow_regression, 0), (slow_regression, 180)],
+)
+def test_a_river_pipeline_on_the_whole_archive(figure, data, learner, days):
+    dataset, features = ArchiveDataset(data / "metaculus/questions", outcome_delay=days), KairosisFeatures()
+    brier = progressive_val_score(dataset, features | learner(), Brier()).get()
+    assert features.crowd.counts["used"] == dataset.n_samples == 165_572
+    figure(f"River, Metaculus, {learner.__name__}, outcomes {days} days late: Brier", 1e4 * brier, "× 0.0001")
+
+
+def test_the_error_of_max_segment(figure, data):
+    events = [event for q in read_archive(data / "metaculus/questions") for event in q.forecasts()]
+    exact = np.array(Crowd("multi").update_many(events))
+    for cap in (50, 200, 1000):
+        errors = abs(np.array(Crowd("multi", Settings(max_segment=cap)).update_many(events)) - exact)
+        figure(f"multi, max_segment={cap}, Metaculus: estimates that differ", 100 * (errors > 0).mean(), "%")
+        figure(f"multi, max_segment={cap}, Metaculus: mean error", 1000 * errors.mean(), "thousandths")
+        figure(f"multi, max_segment={cap}, Metaculus: largest error", errors.max(), "")
+
+
+if __name__ == "__main__":
+    pprint(
+        {
+            (noise, rate): {name: tune(name, crowds(noise, TUNING_SEED, 360), rate) for name in DETECTORS}
+            for noise, rate in product(NOISES, FALSE_ALARMS_PER_1000)
+        },
+        sort_dicts=False,
+        width=200,
+    )
