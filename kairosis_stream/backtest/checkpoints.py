@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,6 +63,11 @@ class Checkpoints:
             f"at {', '.join(f'{100 * fraction:g}%' for fraction in self.fractions)} of each question's life"
         )
 
+    @cached_property
+    def _ratios(self) -> list[tuple[int, int]]:
+        # Through text, so that 0.7 of ten days is seven days exactly.
+        return [Fraction(str(fraction)).as_integer_ratio() for fraction in self.fractions]
+
     def stops(self, question: ArchivedQuestion) -> Stops:
         """For a question that has a forecast."""
         clock = forecast_clock(question)
@@ -71,7 +77,7 @@ class Checkpoints:
             moments, fractions = np.array(self.dates), np.full(len(self), np.nan)
             is_open = _is_open(question, moments)
         else:
-            moments, fractions = _at_fractions(question, clock, self.fractions), np.array(self.fractions)
+            moments, fractions = _at_ratios(question, clock, self._ratios), np.array(self.fractions)
             is_open = True
         counts = clock.searchsorted(moments, side="right")
         kept = (counts > 0) & is_open
@@ -116,11 +122,9 @@ def _opening(question: ArchivedQuestion, clock: Ints) -> int:
     return question.open_time if known else clock.item(0)  # type: ignore[return-value]
 
 
-def _at_fractions(question: ArchivedQuestion, clock: Ints, fractions: tuple[float, ...]) -> Ints:
+def _at_ratios(question: ArchivedQuestion, clock: Ints, ratios: list[tuple[int, int]]) -> Ints:
     start = _opening(question, clock)
     life = clock.item(-1) - start
-    # Through text, so that 0.7 of ten days is seven days exactly.
-    ratios = (Fraction(str(fraction)).as_integer_ratio() for fraction in fractions)
     return np.array([start + life * above // below for above, below in ratios])
 
 

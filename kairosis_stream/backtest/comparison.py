@@ -48,7 +48,7 @@ class Comparison:
         return sorted(self.methods, key=lambda method: self.mean(self.scores[0], method).mean)
 
     def standing(self, method: str, other: str | None = None) -> str:
-        """ "better", "worse" or "tie", by the leading loss, or "benchmark"."""
+        """By the leading loss: better, worse or tie, or benchmark for the one that it is compared with."""
         if method == (other or self.benchmark):
             return "benchmark"
         difference = self.difference(self.scores[0], method, other)

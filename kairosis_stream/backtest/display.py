@@ -42,8 +42,8 @@ def with_margin(interval: Interval, digits: int = 4, sign: str = "") -> str:
     return mean if isnan(interval.high) else f"{mean} ± {number(interval.high - interval.mean, digits)}"
 
 
-def with_error(interval: Interval) -> str:
-    return "-" if isnan(interval.mean) else f"{interval.mean:.3f} ({number(round(interval.error, 3), 3)})"
+def with_error(mean: float, error: float) -> str:
+    return f"{number(round(mean, 3), 3)} ({number(round(error, 3), 3)})"
 
 
 def counted(count: int, noun: str) -> str:
@@ -74,10 +74,10 @@ def score_table(comparison: Comparison, when: str) -> Table:
 def skill_table(comparison: Comparison) -> Table:
     cells = [(score, weighted) for score in comparison.losses for weighted in (False, True)]
     header = ["method", *("early-weighted" if weighted else TITLES[score] for score, weighted in cells)]
-    rows = [
-        [method, *(with_error(comparison.skill(score, method, weighted)) for score, weighted in cells)]
-        for method in comparison.ranked()
-    ]
+    rows = []
+    for method in comparison.ranked():
+        skills = (comparison.skill(score, method, weighted) for score, weighted in cells)
+        rows.append([method, *(with_error(skill.mean, skill.error) for skill in skills)])
     title = "Skill against the median, with standard errors. Higher is better, but a few questions can dominate it."
     return Table(title, header, rows)
 

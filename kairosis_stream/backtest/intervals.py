@@ -22,6 +22,8 @@ class Interval(NamedTuple):
     error: float
 
 
+# A skill can overflow, where the reference is all but perfect. It then shows as infinite, or as missing.
+@np.errstate(over="ignore", invalid="ignore")
 def mean_interval(samples: Floats) -> Interval:
     """
     >>> [round(part, 3) for part in mean_interval(np.array([1.0, 2.0, 3.0]))]
@@ -36,6 +38,7 @@ def mean_interval(samples: Floats) -> Interval:
     return Interval(mean, mean - margin, mean + margin, error)
 
 
+@np.errstate(over="ignore")
 def skills(losses: Floats, reference: Floats) -> Floats:
     """1 − loss / the reference's loss, for the questions where the reference's loss is not zero."""
     kept = reference > 0

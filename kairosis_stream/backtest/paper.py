@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kairosis_stream.archives.archive import Archive
-from kairosis_stream.backtest.display import Table, number
+from kairosis_stream.backtest.display import Table, with_error
 from kairosis_stream.backtest.intervals import mean_interval, skills
 from kairosis_stream.backtest.published import METHODS
 from kairosis_stream.backtest.run import run_backtest
@@ -71,10 +71,7 @@ def table_one(estimates: pd.DataFrame) -> TableOne:
 
 
 def as_text(title: str, table: TableOne) -> Table:
-    rows = [
-        [method, *(" ".join((_three(mean), f"({_three(error)})")) for mean, error in cells)]
-        for method, cells in table.items()
-    ]
+    rows = [[method, *(with_error(*cell) for cell in cells)] for method, cells in table.items()]
     return Table(title, ["method", *COLUMNS.values()], rows)
 
 
@@ -84,7 +81,3 @@ def as_fields(questions: int, table: TableOne) -> dict[str, Any]:
         method: dict(zip(names, np.ravel(cells).tolist(), strict=True)) for method, cells in table.items()
     }
     return {"questions": questions, "methods": methods}
-
-
-def _three(value: float) -> str:
-    return number(round(value, 3), 3)

@@ -10,6 +10,8 @@ from kairosis_stream.cli.output import json_option, note, print_json, print_tabl
 from kairosis_stream.errors import printable
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from kairosis_stream.backtest.display import Table
     from kairosis_stream.backtest.result import BacktestResult
 
@@ -81,7 +83,7 @@ def backtest(
     from kairosis_stream.backtest.run import run_backtest
     from kairosis_stream.exports import check_table_path, write_table
 
-    wanted = ((output, BacktestResult.question_scores), (estimates, BacktestResult.estimates))
+    wanted = ((output, BacktestResult.question_scores), (estimates, _estimates_by_type))
     exports = [(path, frame_of) for path, frame_of in wanted if path is not None]
     for path, _ in exports:
         check_table_path(path)
@@ -96,6 +98,13 @@ def backtest(
         print_json(result.to_dict())
     else:
         _show(result)
+
+
+def _estimates_by_type(result: "BacktestResult") -> "pd.DataFrame":
+    from kairosis_stream.backtest.replay import value_columns
+
+    frame = result.estimates()
+    return frame.assign(**value_columns("estimate", frame["estimate"].tolist()))
 
 
 def _show(result: "BacktestResult") -> None:

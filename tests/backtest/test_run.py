@@ -183,6 +183,15 @@ def test_the_command_exports_scores_and_estimates(kairosis, path, tmp_path):
     assert pd.read_parquet(table).estimate.tolist() == [0.5] * 18
 
 
+def test_estimates_of_mixed_kinds_go_to_parquet(kairosis, tmp_path):
+    lists = frame((0, [0.5, 0.25, 0.25]), field="probabilities", question_id="c")
+    pd.concat([frame((0, 0.2)), lists]).to_csv(tmp_path / "rows.csv", index=False)
+    flags = ["--methods", "mean", "--checkpoints", 1, "--estimates", tmp_path / "out.parquet"]
+    assert "Verdict on choice questions" in kairosis("backtest", tmp_path / "rows.csv", *flags).stdout
+    table = pd.read_parquet(tmp_path / "out.parquet")
+    assert (table.estimate[0], table.estimate_list[1].tolist()) == (0.2, [0.5, 0.25, 0.25])
+
+
 @pytest.mark.parametrize("flags", [["--methods", "nope"], ["--checkpoints", "soon"], ["-o", "scores.xlsx"]])
 def test_the_command_refuses_bad_flags(kairosis, path, flags):
     run = kairosis("backtest", path, "--json", *flags)

@@ -123,3 +123,10 @@ def test_one_question_gives_no_interval_and_no_winner():
     result = run_backtest(frame((0, 0.9)), methods=["median", "half"])
     assert "one question cannot tell methods apart" in result.verdict
     assert result.to_dict()["methods"]["half"]["details"]["brier"]["low"] is None
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_skill_that_overflows_is_null_and_spoils_no_other_figure():
+    rows = pd.concat([frame((0, 1e-160), outcome=0, question_id="tiny"), frame((0, 0.2), outcome=0)])
+    half = run_backtest(rows, methods="half").to_dict()["methods"]["half"]
+    assert (half["brier"], half["details"]["brier"]["skill"]) == (0.25, None)
