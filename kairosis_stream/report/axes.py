@@ -24,6 +24,10 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return ax
 
 
+def inches_wide(ax: Axes) -> float:
+    return ax.bbox.width / ax.figure.dpi
+
+
 def quieten(ax: Axes, grid: Any = "y") -> None:
     """Faint grid lines in place of a frame."""
     ax.spines[:].set_visible(False)
@@ -40,9 +44,8 @@ def literal(text: str, most: int = 60) -> str:
 
 def set_words(ax: Axes, title: str = "", x: str = "", y: str = "") -> None:
     """Titles wrap at the width of the axes."""
-    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
     if title:
-        lines = textwrap.wrap(literal(" ".join(title.split()), 200), max(20, int(11 * inches)))
+        lines = textwrap.wrap(literal(" ".join(title.split()), 200), max(20, int(11 * inches_wide(ax))))
         ax.set_title("\n".join(lines), loc="left", color=INK, fontsize=11, fontweight="bold", pad=10)
     ax.set_xlabel(x, color=SOFT, fontsize=9)
     ax.set_ylabel(literal(y), color=SOFT, fontsize=9)

@@ -6,16 +6,13 @@ from collections.abc import Iterable, Sequence
 from importlib.resources import files
 from typing import Any
 
-import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from kairosis_stream.archives.archive import Archive
-from kairosis_stream.archives.question import ArchivedQuestion
 from kairosis_stream.archives.read import read_archive
 from kairosis_stream.backtest.display import counted
-from kairosis_stream.backtest.entrants import Entrants, Methods, checked_entrants, with_benchmark
-from kairosis_stream.backtest.learning import learned_estimates
-from kairosis_stream.backtest.parallel import Progress, map_questions
+from kairosis_stream.backtest.entrants import Methods, checked_entrants, with_benchmark
+from kairosis_stream.backtest.parallel import Progress
 from kairosis_stream.backtest.plan import checked_settings
 from kairosis_stream.backtest.result import BacktestResult
 from kairosis_stream.backtest.run import run_backtest
@@ -23,14 +20,11 @@ from kairosis_stream.backtest.skipped import NothingToScoreError
 from kairosis_stream.files import PathLike, replacing
 from kairosis_stream.methods.settings import Settings
 from kairosis_stream.report.files import check_page_path
-from kairosis_stream.report.payload import Packed, Packer, to_json, with_ready_estimates
+from kairosis_stream.report.packing import pack_archive
+from kairosis_stream.report.payload import Packed, to_json
 from kairosis_stream.report.scoreboard import question_losses, scoreboards
 from kairosis_stream.report.series import USUAL_METHODS, series_of
-from kairosis_stream.report.timeline import MOST_DRAWN, timeline_of
 
-# Together these keep the page under 25 MB, however large the archive is.
-MOST_QUESTIONS = 5000
-MOST_DRAWN_IN_ALL = 170_000
 _SCRIPTS = ("dom", "axes", "chart", "calibration", "table", "question", "moment", "main")
 
 
@@ -57,7 +51,7 @@ def write_report(
     columns = [aggregate_columns] if isinstance(aggregate_columns, str) else list(aggregate_columns)
     named = checked_entrants(USUAL_METHODS if methods is None else methods)
     entrants, benchmark = with_benchmark(checked_entrants(named, columns), benchmark)
-    settings, advance = checked_settings(settings), progress or (lambda count: None)
+    settings = checked_settings(settings)
     archive = source if isinstance(source, Archive) else read_archive(source, extra=columns)
     notes = list(archive.notes)
     try:
@@ -70,46 +64,16 @@ def write_report(
             checkpoints=checkpoints,
             time_averaged=time_averaged,
             jobs=jobs,
-            progress=advance,
+            progress=progress,
         )
     except NothingToScoreError as error:
         result, notes = None, [*notes, f"There are no scores, because {error}."]
-    questions = _longest(list(archive))
-    advance(len(archive) - len(questions))
-    packer, questions = _prepared(archive, questions, entrants, settings)
-    packed = map_questions(packer, questions, jobs=jobs, progress=advance)
+    packed = pack_archive(archive, entrants, settings, jobs, progress)
     page = _rendered(
         archive, result, packed, list(entrants), benchmark, title=title, notes=notes, settings=settings
     )
     with replacing(path) as scratch:
         scratch.write_bytes(page.encode(errors="replace"))
-
-
-def _longest(questions: list[ArchivedQuestion]) -> list[ArchivedQuestion]:
-    """Those with the most forecasts, in the archive's order."""
-    ranked = np.argsort([-len(question.values) for question in questions], kind="stable")
-    return [questions[i] for i in sorted(ranked[:MOST_QUESTIONS].tolist())]
-
-
-def _most_drawn(questions: Sequence[ArchivedQuestion]) -> int:
-    """The highest limit for each question that keeps the whole page within its own."""
-    sizes = np.array([len(question.values) for question in questions])
-    return next(most for most in range(MOST_DRAWN, 0, -1) if sizes.clip(max=most).sum() <= MOST_DRAWN_IN_ALL)
-
-
-def _prepared(
-    archive: Archive, questions: list[ArchivedQuestion], entrants: Entrants, settings: Settings
-) -> tuple[Packer, list[ArchivedQuestion]]:
-    """`adaptive` learns from the whole archive, so its lines are made here, as its scores were."""
-    most = _most_drawn(questions)
-    learners = [name for name, entrant in entrants.items() if entrant == "adaptive"]
-    if learners:
-        binary = [question for question in archive if question.kind == "binary"]
-        wanted = {q.id: timeline_of(q, most).moments for q in questions}
-        moments = [wanted.get(question.id, np.empty(0, np.int64)) for question in binary]
-        learned = dict(zip((q.id for q in binary), learned_estimates(binary, moments, settings), strict=True))
-        questions = [with_ready_estimates(q, learned[q.id]) if q.id in learned else q for q in questions]
-    return Packer(entrants, settings, most, learners), questions
 
 
 def _rendered(

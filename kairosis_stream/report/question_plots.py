@@ -22,6 +22,7 @@ from kairosis_stream.report.axes import (
     SOFT,
     add_legend,
     axes_or_new,
+    inches_wide,
     line_style,
     quieten,
     set_words,
@@ -196,13 +197,15 @@ def _legend_below(ax: Axes, entries: Entries) -> None:
     """Under the ticks and their label, where it hides no forecast."""
     bottom = ax.get_xaxis().get_tightbbox()
     depth = 0 if bottom is None else (ax.bbox.y0 - bottom.y0) * 72 / ax.figure.dpi
-    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": depth / 9}
-    add_legend(ax, entries, ncols=min(len(entries), 5), columnspacing=1.6, handletextpad=0.5, **place)
+    place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": depth / 9 + 0.4}
+    add_legend(
+        ax, entries, ncols=max(2, int(inches_wide(ax) / 1.2)), columnspacing=1.6, handletextpad=0.5, **place
+    )
 
 
 def _finish(ax: Axes, places: Any, label: str, title: str = "") -> None:
-    timed = places.dtype.kind == "M"
-    locator: Any = AutoDateLocator(minticks=4, maxticks=9) if timed else MaxNLocator(integer=True)  # type: ignore[no-untyped-call]
+    timed, most = places.dtype.kind == "M", max(7, int(1.4 * inches_wide(ax)))
+    locator: Any = AutoDateLocator(minticks=3, maxticks=most) if timed else MaxNLocator(integer=True)  # type: ignore[no-untyped-call]
     ax.xaxis.set_major_locator(locator)
     if timed:
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, **_DATE_FORMATS))  # type: ignore[no-untyped-call]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from kairosis_stream.backtest.comparison import Comparison
 from kairosis_stream.backtest.display import counted, with_margin
@@ -29,6 +29,7 @@ from kairosis_stream.report.calibration import AXES, calibration_curves
 from kairosis_stream.report.series import series_of
 
 _CONTOURS = 12
+_LOGARITHMIC_FROM = 20
 
 
 def plot_scores(result: BacktestResult, ax: Axes | None = None, *, kind: Kind | None = None) -> Axes:
@@ -123,9 +124,13 @@ def _draw_line(ax: Axes, values: Floats, briers: Floats) -> None:
 
 
 def _draw_contours(ax: Axes, result: SweepResult) -> None:
-    low, high = float(result.brier.min()), float(result.brier.max())
+    # A few very bad cells would otherwise take most of the colours.
+    low, high = np.quantile(result.brier, [0, 0.97]).tolist()
     levels = MaxNLocator(_CONTOURS).tick_values(low, max(high, low + 1e-4))
-    contours = ax.contourf(result.inverse_p, result.lam, result.brier, levels=levels, cmap="viridis")
+    extend: Any = "max" if result.brier.max() > levels[-1] else "neither"
+    contours = ax.contourf(result.inverse_p, result.lam, result.brier, levels, cmap="viridis", extend=extend)
+    # The cells are marked, because all that lies between them is interpolated.
+    ax.scatter(*np.meshgrid(result.inverse_p, result.lam), s=1, color=INK, alpha=0.25, linewidths=0)
     bar = ax.figure.colorbar(contours, ax=ax)
     bar.set_label("Lower is better", color=SOFT, fontsize=9)
     _scale(ax.set_xscale, ax.xaxis, result.inverse_p)
@@ -136,13 +141,9 @@ def _draw_contours(ax: Axes, result: SweepResult) -> None:
 
 
 def _scale(set_scale: Any, axis: Any, values: Floats) -> None:
-    """Logarithmic where the values are spread more evenly that way."""
-    if len(values) > 2 and _unevenness(np.log(values)) < _unevenness(values):
+    """Logarithmic over a wide range, because the score changes fastest at small values."""
+    if values.max() >= _LOGARITHMIC_FROM * values.min():
         set_scale("log")
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter("{x:g}")
-        axis.set_minor_formatter(LogFormatter())
-
-
-def _unevenness(values: Floats) -> float:
-    steps = np.diff(values)
-    return float(steps.max() / steps.mean())
+        axis.set_minor_formatter("")

@@ -52,7 +52,10 @@ def posteriors(question: ArchivedQuestion, counts: Iterable[int], settings: Sett
     """The posterior after each of the rising `counts` of forecasts. Read each before asking for the next."""
     method, forecasts, done = create_method(LEAD, question.kind, settings), question.forecasts(), 0
     for count in counts:
-        method.update_many(forecasts[done:count])
+        if count == done + 1:
+            method.update(forecasts[done])  # Far quicker than a list of one.
+        else:
+            method.update_many(forecasts[done:count])
         done = count
         yield method.posterior()  # type: ignore[misc]
 

@@ -1,8 +1,10 @@
 """The numbers in the page, read without a browser."""
 
 import json
+import pickle
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +12,7 @@ import pytest
 
 from kairosis_stream import InputError, Settings, batch, read_archive, simulate
 from kairosis_stream.backtest.run import run_backtest
-from kairosis_stream.report import page, write_report
+from kairosis_stream.report import packing, write_report
 from kairosis_stream.report.calibration import calibration_curves
 from kairosis_stream.report.views import outcome_words, views_of
 from tests.report.pages import DAY, START, detail, embedded, forecasts, rows, weights_at
@@ -59,15 +61,24 @@ def test_forecasts_own_weights_are_not_mistaken_for_the_posterior(path):
 
 
 def test_a_large_archive_is_cut_down_and_says_so(path, monkeypatch):
-    monkeypatch.setattr(page, "MOST_QUESTIONS", 2)
-    monkeypatch.setattr(page, "MOST_DRAWN_IN_ALL", 25)
-    tables = [forecasts(f"q{n}", np.linspace(0, 1, n), outcome=1) for n in (5, 2, 40)]
+    monkeypatch.setattr(packing, "MOST_QUESTIONS", 2)
+    monkeypatch.setattr(packing, "MOST_BYTES", 10_000)
+    tables = [forecasts(f"q{n}", np.linspace(0, 1, n), outcome=1) for n in (5, 2, 400)]
     done = []
     write_report(pd.concat(tables), path, progress=done.append)
-    assert [len(detail(path, name)["counts"]) for name in rows(path)] == [5, 20]
+    assert [len(detail(path, name)["counts"]) for name in rows(path)] == [5, 95]
     assert "Only the 2 questions with the most forecasts" in path.read_text()
     assert "Scores on 3 binary questions" in path.read_text()
     assert sum(done) == 6
+
+
+def test_questions_that_take_much_room_are_thinned_until_they_fit(path, monkeypatch):
+    monkeypatch.setattr(packing, "MOST_BYTES", 20_000)
+    write_report(simulate(1, 200, kind="choice", options=12), path)
+    assert 10_000 < len(embedded(path, "packed")[0]) < 20_000
+    thinned, options = detail(path, "q1")["notes"]
+    assert "of the 200 forecasts" in thinned
+    assert "10 leading options of 12" in options
 
 
 def test_adaptive_is_drawn_as_it_is_scored(path):
@@ -95,10 +106,13 @@ def test_own_methods_and_columns_are_scored_and_drawn(path):
     assert "<i>" not in path.read_text()
 
 
-def test_processes_write_the_same_page(path, tmp_path):
-    archive = simulate(3, 30)
-    write_report(archive, path, jobs=1)
-    write_report(archive, tmp_path / "again.html", jobs=2)
+def test_the_work_survives_the_trip_to_another_process(path, tmp_path, monkeypatch):
+    def by_pickle(function, questions, **_):
+        return [pickle.loads(pickle.dumps(partial(function, question)))() for question in questions]
+
+    write_report(simulate(3, 30), path)
+    monkeypatch.setattr(packing, "map_questions", by_pickle)
+    write_report(simulate(3, 30), tmp_path / "again.html")
     assert path.read_bytes() == (tmp_path / "again.html").read_bytes()
 
 

@@ -66,7 +66,7 @@ class Chart {
   // Veil what comes after `x`, in place of any earlier veil.
   veil(x) {
     this.veiled?.remove();
-    const start = this.x(x);
+    const start = this.x(x) + 2;
     const cover = { class: "veil", x: start, y: 0, width: this.right - start, height: this.bottom };
     this.veiled = this.add("g", {}, svg("rect", cover), this.upright(x, "cursor"));
   }

@@ -39,7 +39,8 @@ function drawForecasts() {
   chart.dots(xs, view.values, xs.length > 600 ? 1.8 : 2.6);
   for (const [method, line] of view.lines.toReversed()) {
     if (hiddenMethods.has(method)) continue;
-    chart.add("path", { class: `line ${seriesOf(method)}`, d: chart.stepPath(stopPlaces(), line) });
+    const faint = compared().includes(report.methods.indexOf(method)) ? "" : " faint";
+    chart.add("path", { class: `line ${seriesOf(method)}${faint}`, d: chart.stepPath(stopPlaces(), line) });
   }
   open.chart = chart;
   byId("forecasts-label").textContent = view.label;
@@ -108,5 +109,7 @@ function startQuestion() {
   startMoment();
   byId("axis").addEventListener("input", drawForecasts);
   byId("view").addEventListener("input", drawView);
-  onResize(byId("forecasts"), () => open && drawForecasts());
+  const redraw = () => open && drawForecasts();
+  for (const id of ["first", "second"]) byId(id).addEventListener("input", redraw);
+  onResize(byId("forecasts"), redraw);
 }
