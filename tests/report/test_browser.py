@@ -50,6 +50,11 @@ def test_a_reader_searches_sorts_and_turns_pages(visit, awkward_page):
     assert listed(page)[:2] == ["empty", "single"]
     expect(page.locator("th[aria-sort=ascending]")).to_have_text("Forecasts")
 
+    page.click("#outcome-name")
+    low, high, *words = page.locator("#rows [data-column=outcome]").all_text_contents()
+    assert float(low) <= float(high)
+    assert words == sorted(words)
+
     page.click("#gap-name")
     widest = max(rows(awkward_page).values(), key=lambda row: row["gaps"][1][0] or 0)
     assert listed(page)[0] == (widest["title"] or widest["id"])

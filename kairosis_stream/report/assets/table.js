@@ -21,6 +21,11 @@ function lossDifference(question) {
 // Each pair is stored once, under the later of its two methods.
 const gapOf = (question) => question.gaps[Math.max(...compared())][Math.min(...compared())];
 
+// An outcome that is a number sorts as one.
+function outcomeOf({ kind, outcome }) {
+  return kind === "choice" || Number.isNaN(Number(outcome)) ? outcome : Number(outcome);
+}
+
 const signed = (number) => (number > 0 ? "+" : "") + fine(number);
 
 // Each column's value for sorting, and its text. The keys are the headers' data-column.
@@ -28,7 +33,7 @@ const COLUMNS = {
   title: [titleOf, null],
   forecasts: [(question) => question.n, whole],
   changes: [(question) => question.changes, (count) => (count == null ? "–" : whole(count))],
-  outcome: [(question) => question.outcome, String],
+  outcome: [outcomeOf, String],
   first: [(question) => question.estimates[compared()[0]], figure],
   second: [(question) => question.estimates[compared()[1]], figure],
   gap: [gapOf, fine],
@@ -42,6 +47,7 @@ function listed() {
   const sign = listing.descending ? -1 : 1;
   const order = ([a], [b]) => {
     if (a == null || b == null) return (a == null) - (b == null);
+    if (typeof a !== typeof b) return typeof a === "number" ? -1 : 1;
     return sign * (typeof a === "string" ? collator.compare(a, b) : a - b);
   };
   const [valueOf] = COLUMNS[listing.sort];
