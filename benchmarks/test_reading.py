@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-import timeit
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pytest
 
+from benchmarks.timing import benchmarked, seconds
 from kairosis_stream.archives.read import read_archive
 
 ROWS = 5_000_000
@@ -54,28 +54,14 @@ def with_pandas(path):
     return frame
 
 
-def best_time(read, path):
-    return min(timeit.repeat(lambda: read(path), number=1, repeat=2))
-
-
 def test_reading_time(benchmark, figure, files):
     fifth, whole = files
-    archive = benchmark.pedantic(read_archive, (whole,), rounds=2)
-    assert archive.counts.used + archive.counts.repeated == ROWS
-    ours = benchmark.stats["min"]
+    assert read_archive(fifth).counts.used == ROWS // 5
+    ours = benchmarked(benchmark, lambda: read_archive(whole), rounds=3)
+    theirs, smaller = seconds(lambda: with_pandas(whole), 3), seconds(lambda: read_archive(fifth), 3)
     figure("Reading a CSV of five million rows, validated and sorted", ours, "s")
-    figure(
-        "The same, against `read_csv` plus `to_datetime`",
-        ours / best_time(with_pandas, whole),
-        "x",
-        at_most=3,
-    )
-    figure(
-        "Reading time a row, five million against one million",
-        ours / 5 / best_time(read_archive, fifth),
-        "x",
-        at_most=1.5,
-    )
+    figure("The same, against `read_csv` plus `to_datetime`", ours / theirs, "x", at_most=3)
+    figure("Reading time a row, five million against one million", ours / 5 / smaller, "x", at_most=1.5)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")

@@ -134,11 +134,6 @@ def test_an_unknown_time_column_is_noted(read):
     assert "--column time=" in read("question_id,probability,when\nq,0.5,2025-01-01\n").notes[0]
 
 
-@pytest.fixture(scope="module")
-def metaculus(data):
-    return read_archive(data / "metaculus/questions")
-
-
 def test_the_authors_archive_is_accounted_for(metaculus):
     assert len(metaculus) == 653
     assert (
