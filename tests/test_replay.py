@@ -47,7 +47,7 @@ def test_a_broken_updater_fails_the_replay(kairosis, monkeypatch, tmp_path, full
             state[state[LOGS] + 2] += 1
         return median
 
-    monkeypatch.setattr(steps, "step", off_by_one_unit)
+    monkeypatch.setattr(steps, "direct_step", lambda: off_by_one_unit)
     (tmp_path / "in.csv").write_text("question_id,probability\n" + "rain,0.3\n" * 10)
     run = kairosis("replay", tmp_path / "in.csv", "--json", "-o", tmp_path / "out.csv")
     assert (run.exit_code, json.loads(run.stdout)["mismatches"]) == (1, 4)

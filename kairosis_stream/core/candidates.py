@@ -13,7 +13,6 @@ from kairosis_stream.core.heap import pop, push, replace_top
 from kairosis_stream.core.jit import bare_kernel, bare_part, kernel
 from kairosis_stream.core.layout import (
     BINS,
-    BLOCK,
     CELLS,
     DORMANT,
     DORMANT_COUNT,
@@ -38,11 +37,12 @@ from kairosis_stream.core.layout import (
     section,
 )
 from kairosis_stream.core.model import TABLE_PAD
+from kairosis_stream.core.primitives import BLOCK, add_gains
 
 # One spare bit covers the rounding in the tables and in a bound, which is far smaller.
 _WAKE_WITHIN = (MASS_BITS + 1) * BIT
 # The slack stops a block at the threshold from going to and fro.
-_RETIRE_BEYOND = _WAKE_WITHIN + 8 * BIT
+_RETIRE_BEYOND = _WAKE_WITHIN + 4 * BIT
 # The newest blocks stay live, so that a slightly late forecast leaves the heap and the sorted runs alone.
 _ALWAYS_LIVE = 2
 # A heap entry holds its block's number in the low bits of its bound.
@@ -59,12 +59,11 @@ def append(state: Ints, tables: Ints, key: int) -> int:
     k = _enter(state, index, totals)
     live, peaks, best = section(state, LIVE), section(state, PEAKS), LOWEST
     for i in range(state[LIVE_COUNT]):
-        logs = part(state, LOGS, live[i] * BLOCK, BLOCK)
-        _add_counts(
-            logs, tables, part(state, CELLS, live[i] * state[BINS], state[BINS])[k], totals[k] - 1, totals[k]
-        )
-        peaks[live[i]] = _add_age(logs, tables, live[i], index, index + 1)
-        best = max(best, peaks[live[i]])
+        block = live[i]
+        logs = part(state, LOGS, block * BLOCK, BLOCK)
+        _add_counts(logs, tables, section(state, CELLS)[block * state[BINS] + k], totals[k] - 1, totals[k])
+        peak = _add_age(logs, tables, block, index, index + 1)
+        peaks[block], best = peak, max(best, peak)
     return _settle(state, tables, best)
 
 
@@ -146,17 +145,13 @@ def _enter(state: Ints, index: int, earlier: Ints) -> int:
 @bare_part
 def _add_counts(logs: Ints, tables: Ints, cell: int, then: int, now: int) -> None:
     """Move a block's logs from one total of a bin to another."""
-    # Unsigned indices spare each lookup the check for a negative one.
-    sums = tables[0]
-    count, gain = TABLE_PAD + then - (cell >> 32), now - then
-    for i in range(BLOCK):
-        count -= (cell >> i) & 1
-        logs[i] += sums[np.uint64(count + gain)] - sums[np.uint64(count)]
+    add_gains(logs, tables[0], TABLE_PAD + then - (cell >> 32), now - then, cell)
 
 
 @bare_part
 def _add_age(logs: Ints, tables: Ints, block: int, then: int, now: int) -> int:
     """Move a block's logs from one length of the question to another, and return the largest."""
+    # Unsigned indices spare each lookup the check for a negative one, so that the loop vectorises.
     ages, oldest, peak = tables[1], TABLE_PAD - block * BLOCK - 1, LOWEST
     for i in range(BLOCK):
         logs[i] += ages[np.uint64(oldest + now - i)] - ages[np.uint64(oldest + then - i)]

@@ -16,7 +16,7 @@ Ints = NDArray[np.int64]
 
 
 def _is_number(kind: type) -> bool:
-    return issubclass(kind, numbers.Real | Decimal) and kind is not bool
+    return kind is not bool and issubclass(kind, numbers.Real | Decimal)
 
 
 def checked_number(raw: Any, name: str, low: float = 0.0, high: float = 1.0) -> float:

@@ -17,7 +17,7 @@ BIT = 2**32
 NAT = BIT / math.log(2)
 # The best candidate's mass is 2³⁶, so one that lies more than 36 bits (25 nats) below it has none.
 MASS_BITS = 36
-_STIRLING_FROM = 12.0
+_STIRLING_FROM = 12
 
 
 @bare_part
@@ -37,9 +37,18 @@ def _log_rising_over_power(a: float, n: float) -> float:
     """lnΓ(a + n) − lnΓ(a) − n·ln a + n, in a form that keeps its digits when a is large."""
     if n == 0:
         return 0.0
+    correction = 0.0
     if a < _STIRLING_FROM:
-        return math.lgamma(a + n) - math.lgamma(a) - n * math.log(a) + n
-    return (a + n - 0.5) * math.log1p(n / a) + (_stirling_tail(a + n) - _stirling_tail(a))
+        # Stirling's series needs a large argument, which Γ(x + 1) = x·Γ(x) provides.
+        before, after = 1.0, 1.0
+        for i in range(_STIRLING_FROM):
+            before, after = before * (a + i), after * (a + n + i)
+        correction = n * math.log((a + _STIRLING_FROM) / a) - math.log(after / before)
+        a += _STIRLING_FROM
+    # This is log1p(n / a), by the faster log and a term for what the addition rounded away.
+    share = n / a
+    log_ratio = math.log(1.0 + share) + (share - ((1.0 + share) - 1.0)) * a * (1.0 / (a + n))
+    return (a + n - 0.5) * log_ratio + (_stirling_tail(a + n) - _stirling_tail(a)) + correction
 
 
 @bare_kernel

@@ -29,11 +29,23 @@ def bare_part(function: Function) -> Function:
 
 
 def view(function: Function) -> Function:
-    """For a function that returns a slice, which a bare kernel may not: its body is pasted into its callers."""
-    return _compiled(function, inline="always")
+    """Like `bare_part`, for a function that returns a `window`, which Numba forbids to a bare one."""
+    return _compiled(function, _nrt=True, forceinline=True)
 
 
-def _compiled(function: Function, **options: bool | str) -> Function:
+def twin(intrinsic: Any) -> Callable[[Function], Function]:
+    """Put a Numba intrinsic in the place of a plain function, unless the JIT is off."""
+    disabled = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+    return lambda plain: plain if disabled else intrinsic
+
+
+def direct(function: Function, *example: Any) -> Function:
+    """A kernel without Numba's look at the arguments' types on each call. They must be those of `example`."""
+    compile_for = getattr(function, "compile", None)
+    return compile_for(tuple(map(numba.typeof, example))) if compile_for else function
+
+
+def _compiled(function: Function, **options: Any) -> Function:
     # Numba names its cache files after the function, and misses edits to a callee in another file.
     function.__qualname__ += f"_{_fingerprint(function.__module__):08x}"
     try:
@@ -48,5 +60,10 @@ def _fingerprint(module_name: str) -> int:
     module = sys.modules[module_name]
     source = Path(module.__file__ or "")
     checksum = zlib.crc32(source.read_bytes()) if source.is_file() else 0
-    callees = {value.__module__ for value in vars(module).values() if is_jitted(value)} - {module_name}
+    callees = {value.__module__ for value in vars(module).values() if _is_kernel(value)} - {module_name}
     return zlib.crc32(repr([_fingerprint(name) for name in sorted(callees)]).encode(), checksum)
+
+
+def _is_kernel(value: Any) -> bool:
+    """A compiled function, or an intrinsic."""
+    return is_jitted(value) or type(value).__module__ == "numba.core.extending"

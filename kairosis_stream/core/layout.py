@@ -8,12 +8,12 @@ import numpy as np
 
 from kairosis_stream.core.checks import Ints
 from kairosis_stream.core.jit import bare_part, kernel, view
+from kairosis_stream.core.primitives import BLOCK, window
 
-BLOCK = 32
 LOWEST, HIGHEST = -(2**63) + 1, 2**63 - 1
 UNBORN = -(2**63) + 2**60
-# A stretch of forecasts that all have one weight is searched through sorted copies of these sizes.
-RUN_SIZES = (2**10, 2**15, 2**20)
+# A stretch of forecasts that all have one weight is searched through sorted copies of its runs of 2**bits.
+RUN_BITS = (10, 15, 20)
 
 # The header: numbers first, and then where each section starts.
 LENGTH, BINS, LAM, LOG_PRIOR_STEP, FULL_PASS_UP_TO, LIVE_COUNT, DORMANT_COUNT, MEDIAN = range(8)
@@ -32,18 +32,18 @@ LENGTH, BINS, LAM, LOG_PRIOR_STEP, FULL_PASS_UP_TO, LIVE_COUNT, DORMANT_COUNT, M
     WOKEN,  # scratch: a max-heap of the blocks that are about to be live
     RUNS,  # for each run size that fits, the keys sorted run by run
 ) = range(8, 21)
-CURSORS = RUNS + len(RUN_SIZES)  # for each run, where the last search ended; −1 until it is sorted
-END = CURSORS + len(RUN_SIZES)
+CURSORS = RUNS + len(RUN_BITS)  # for each run, where the last search ended; −1 until it is sorted
+END = CURSORS + len(RUN_BITS)
 
 
 @view
 def section(state: Ints, name: int) -> Ints:
-    return state[state[name] : state[name + 1]]
+    return window(state, state[name], state[name + 1] - state[name])
 
 
 @view
 def part(state: Ints, name: int, start: int, size: int) -> Ints:
-    return state[state[name] + start : state[name] + start + size]
+    return window(state, state[name] + start, size)
 
 
 @bare_part
@@ -66,9 +66,9 @@ def resized(old: Ints, capacity: int) -> Ints:
     sizes[EDGES], sizes[TOTALS], sizes[EARLIER] = bins - 1, bins, bins
     sizes[KEYS], sizes[LOGS], sizes[WEIGHTS] = capacity, capacity, capacity
     sizes[CELLS], sizes[STAMPS] = blocks * bins, blocks * bins
-    for level in range(len(RUN_SIZES)):
-        runs = (capacity - 1) // RUN_SIZES[level]
-        sizes[RUNS + level], sizes[CURSORS + level] = runs * RUN_SIZES[level], 2 * runs
+    for level in range(len(RUN_BITS)):
+        runs = (capacity - 1) >> RUN_BITS[level]
+        sizes[RUNS + level], sizes[CURSORS + level] = runs << RUN_BITS[level], 2 * runs
 
     state = np.zeros(END + 1 + sizes[EDGES:].sum(), np.int64)
     for i in range(EDGES):

@@ -11,7 +11,6 @@ from kairosis_stream.core.fixed_point import BIT, MASS_BITS, mass, weight_shift
 from kairosis_stream.core.heap import sort_into
 from kairosis_stream.core.jit import bare_kernel, bare_part, kernel
 from kairosis_stream.core.layout import (
-    BLOCK,
     CURSORS,
     HIGHEST,
     KEYS,
@@ -22,13 +21,14 @@ from kairosis_stream.core.layout import (
     LOWEST,
     MEDIAN,
     PEAKS,
-    RUN_SIZES,
+    RUN_BITS,
     RUNS,
     WEIGHTS,
     from_key,
     part,
     section,
 )
+from kairosis_stream.core.primitives import BLOCK, accumulate, window
 
 # The weight below a pivot, the weight up to and at it, and the nearest keys below and above it.
 Tally = tuple[int, int, int, int]
@@ -81,8 +81,8 @@ def forecasts_from(state: Ints, start: int) -> Floats:
 
 @bare_kernel
 def forget_runs_from(state: Ints, index: int) -> None:
-    for level in range(len(RUN_SIZES)):
-        section(state, CURSORS + level)[2 * (index // RUN_SIZES[level]) :] = -1
+    for level in range(len(RUN_BITS)):
+        section(state, CURSORS + level)[2 * (index >> RUN_BITS[level]) :] = -1
 
 
 @bare_part
@@ -98,9 +98,7 @@ def _weigh(state: Ints, best: int) -> int:
             continue
         for i in range(BLOCK):
             weights[i] = mass(best - logs[i])
-        for i in range(BLOCK):
-            running += weights[i]
-            weights[i] = running
+        running = accumulate(weights, running)
     part(state, WEIGHTS, state[LENGTH], -state[LENGTH] % BLOCK)[:] = 0
 
     shift, total, last, end = weight_shift(running, state[LENGTH]), 0, 0, 0
@@ -148,8 +146,8 @@ def _scan(keys: Ints, weights: Ints | None, pivot: int) -> Tally:
     below, up_to, nearest, farthest = 0, 0, np.int64(-1).view(np.uint64), np.uint64(0)
     for i in range(len(keys)):
         weight = 1 if weights is None else weights[i]
-        below += weight & -np.int64(keys[i] < pivot)
-        up_to += weight & -np.int64(keys[i] <= pivot)
+        below += weight * (keys[i] < pivot)
+        up_to += weight * (keys[i] <= pivot)
         nearest = min(nearest, np.uint64(keys[i] - pivot - 1))
         farthest = max(farthest, np.uint64(keys[i] - pivot))
     lower, higher = pivot + int(np.int64(farthest)), pivot + 1 + int(np.int64(nearest))
@@ -158,36 +156,40 @@ def _scan(keys: Ints, weights: Ints | None, pivot: int) -> Tally:
 
 @bare_kernel
 def _count_gap(state: Ints, start: int, end: int, pivot: int) -> Tally:
+    """Cover the gap with the largest runs that fit, and scan what is left at its ends."""
     tally = (0, 0, LOWEST, HIGHEST)
     while start < end:
-        level = len(RUN_SIZES) - 1
-        while level >= 0 and (start & (RUN_SIZES[level] - 1) or start + RUN_SIZES[level] > end):
-            level -= 1
-        if level >= 0:
-            stop = start + RUN_SIZES[level]
-            tally = _merged(tally, _count_run(state, level, start, pivot), 1)
+        level, stop = 0, end
+        while level < len(RUN_BITS):
+            boundary = -(-start >> RUN_BITS[level]) << RUN_BITS[level]
+            if boundary + (1 << RUN_BITS[level]) > end:
+                break
+            if boundary > start:
+                stop = boundary
+                break
+            level += 1
+        if level:
+            bits = RUN_BITS[level - 1]
+            stop = stop >> bits << bits
+            runs, cursors = section(state, RUNS + level - 1), section(state, CURSORS + level - 1)
+            for number in range(start >> bits, stop >> bits):
+                run, own_cursors = window(runs, number << bits, 1 << bits), window(cursors, 2 * number, 2)
+                if own_cursors[0] < 0:
+                    sort_into(run, part(state, KEYS, number << bits, 1 << bits))
+                    own_cursors[0] = 0
+                tally = _merged(tally, _count_run(run, own_cursors, pivot), 1)
         else:
-            stop = min(end, (start | (RUN_SIZES[0] - 1)) + 1)
             tally = _merged(tally, _scan(part(state, KEYS, start, stop - start), None, pivot), 1)
         start = stop
     return tally
 
 
 @bare_part
-def _count_run(state: Ints, level: int, start: int, pivot: int) -> Tally:
-    size = RUN_SIZES[level]
-    run, cursors = (
-        part(state, RUNS + level, start, size),
-        part(state, CURSORS + level, 2 * (start // size), 2),
-    )
-    if cursors[0] < 0:
-        sort_into(run, part(state, KEYS, start, size))
-        cursors[0] = 0
-    below = cursors[0] = _rank(run, pivot, cursors[0])
-    up_to = below
-    if below < size and run[below] == pivot:
+def _count_run(run: Ints, cursors: Ints, pivot: int) -> Tally:
+    below = up_to = cursors[0] = _rank(run, pivot, cursors[0])
+    if below < len(run) and run[below] == pivot:
         up_to = cursors[1] = _rank(run, pivot + 1, max(cursors[1], below + 1))
-    return below, up_to, run[below - 1] if below else LOWEST, run[up_to] if up_to < size else HIGHEST
+    return below, up_to, run[below - 1] if below else LOWEST, run[up_to] if up_to < len(run) else HIGHEST
 
 
 @bare_part

@@ -11,11 +11,12 @@ from kairosis_stream.core.checks import Ints, checked_integer, checked_number, c
 from kairosis_stream.core.fixed_point import log_prior, log_rising
 from kairosis_stream.core.jit import kernel
 from kairosis_stream.core.limits import MAX_BINS, MAX_P, MAX_PSEUDO_COUNT, MIN_PSEUDO_COUNT
+from kairosis_stream.core.primitives import BLOCK, LANES
 from kairosis_stream.errors import InputError, shown
 
 Bins = int | Sequence[float]
 # Zeros before each table, so that a block's candidates that are not born yet need no special case.
-TABLE_PAD = 32
+TABLE_PAD = BLOCK
 _MIN_P = 1e-300
 
 
@@ -40,8 +41,10 @@ class Model:
         n·ln(1 − p) − lnΓ(Kα′ + n) + lnΓ(Kα′), for a change that n forecasts follow.
         """
         tables = self._tables
-        if tables.shape[1] <= TABLE_PAD + length:
-            tables = self._tables = _extended(tables, capacity_for(length), self.p, self.alpha, self.bins)
+        if tables.shape[1] <= TABLE_PAD + length + LANES:
+            # A vector load can reach a few entries past the last one that it uses.
+            size = capacity_for(length) + LANES
+            tables = self._tables = _extended(tables, size, self.p, self.alpha, self.bins)
         return tables
 
 

@@ -1,16 +1,17 @@
 """The updater's entry points from Python. The caller has checked the values, and made room for them."""
 
 import math
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 
 from kairosis_stream.core.candidates import append, rebuild
 from kairosis_stream.core.checks import Floats, Ints
 from kairosis_stream.core.fixed_point import to_fixed
-from kairosis_stream.core.jit import bare_kernel, kernel
+from kairosis_stream.core.jit import bare_kernel, direct, kernel
 from kairosis_stream.core.layout import (
     BINS,
-    BLOCK,
     EDGES,
     END,
     FULL_PASS_UP_TO,
@@ -24,6 +25,7 @@ from kairosis_stream.core.layout import (
     to_key,
 )
 from kairosis_stream.core.median import find_median, forget_runs_from
+from kairosis_stream.core.primitives import BLOCK
 
 
 @kernel
@@ -41,6 +43,11 @@ def new_state(p: float, lam: float, edges: Floats, full_pass_up_to: int) -> Ints
 def step(state: Ints, tables: Ints, value: float) -> float:
     """Take one forecast, and return the median."""
     return find_median(state, append(state, tables, to_key(value + 0.0)))
+
+
+@cache
+def direct_step() -> Callable[[Ints, Ints, float], float]:
+    return direct(step, np.empty(2, np.int64), np.empty((2, 2), np.int64), 0.0)
 
 
 @kernel

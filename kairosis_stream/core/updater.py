@@ -17,11 +17,12 @@ from kairosis_stream.core.checks import (
     checked_numbers,
 )
 from kairosis_stream.core.envelope import Format
-from kairosis_stream.core.layout import BLOCK, resized
+from kairosis_stream.core.layout import resized
 from kairosis_stream.core.limits import MAX_FORECASTS
 from kairosis_stream.core.median import forecasts_from, weighted_forecasts
 from kairosis_stream.core.model import Bins, capacity_for, checked_model
 from kairosis_stream.core.posterior import Posterior
+from kairosis_stream.core.primitives import BLOCK
 from kairosis_stream.errors import InputError, shown
 
 # Up to this length, the bound would cost more than it saves.
@@ -48,7 +49,7 @@ class Kairosis(Posterior):
     (0.8, 0.647691, 3)
     """
 
-    __slots__ = ("_capacity", "_full_pass", "_length", "_median", "_model", "_state", "_tables")
+    __slots__ = ("_capacity", "_full_pass", "_length", "_median", "_model", "_state", "_step", "_tables")
     _RANGE: ClassVar[tuple[float, float]] = (0.0, 1.0)
     _FORMAT: ClassVar[Format] = Format(b"KAIROSIS", 1, "a saved Kairosis question")
 
@@ -60,7 +61,7 @@ class Kairosis(Posterior):
         model = self._model = checked_model(p, lam, alpha, bins, *self._RANGE)
         self._full_pass, self._length, self._capacity = full_pass, 0, BLOCK
         self._median: float | None = None
-        self._tables = model.tables(BLOCK)
+        self._tables, self._step = model.tables(BLOCK), steps.direct_step()
         full_pass_up_to = MAX_FORECASTS if full_pass else _SHORT_QUESTION
         self._state = steps.new_state(model.p, model.lam, np.array(model.edges), full_pass_up_to)
 
@@ -71,7 +72,7 @@ class Kairosis(Posterior):
         if self._length == self._capacity:
             self._reserve(1)
         self._length += 1
-        self._median = steps.step(self._state, self._tables, float(value))
+        self._median = self._step(self._state, self._tables, value)
 
     def update_many(self, values: ArrayLike) -> Floats:
         """Take forecasts in order, and return the median after each. If one is refused, none is taken."""

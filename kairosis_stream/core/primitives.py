@@ -1,0 +1,129 @@
+"""Three small operations that Numba does not compile well by itself.
+
+Each is a plain function, which runs when the JIT is off, and a twin in portable LLVM vector code that gives the
+same integers. The plain ones check their bounds, and the twins do not.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import intrinsic
+
+from kairosis_stream.core.checks import Ints
+from kairosis_stream.core.jit import twin
+
+BLOCK = 32
+LANES = 8
+
+_INT = ir.IntType(64)
+_VECTOR = ir.VectorType(_INT, LANES)
+
+
+@intrinsic
+def _window(typing_context: Any, array: Any, start: Any, size: Any) -> Any:
+    result = types.Array(types.int64, 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view, data = (
+            context.make_array(result)(context, builder),
+            _data(context, builder, array, arguments[0]),
+        )
+        first = builder.gep(data, [arguments[1]])
+        context.populate_array(
+            view, data=first, shape=[arguments[2]], strides=[_INT(8)], itemsize=8, meminfo=None
+        )
+        return view._getvalue()
+
+    return result(array, types.int64, types.int64), generate
+
+
+@twin(_window)
+def window(array: Ints, start: int, size: int) -> Ints:
+    """A slice that counts no reference, and so must not outlive `array` or be returned to Python."""
+    if not 0 <= start <= start + size <= len(array):
+        raise IndexError(f"{size} elements from {start} are not within {len(array)}")
+    return array[start : start + size]
+
+
+@intrinsic
+def _add_gains(typing_context: Any, logs: Any, sums: Any, count: Any, gain: Any, members: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target, table = (
+            _data(context, builder, logs, arguments[0]),
+            _data(context, builder, sums, arguments[1]),
+        )
+        lowest, gain, members = arguments[2:]
+        later_lanes = _VECTOR([0xFE << lane & 0xFF for lane in range(LANES)])
+        popcount = get_or_insert_function(
+            builder.module, ir.FunctionType(_VECTOR, [_VECTOR]), "llvm.ctpop.v8i64"
+        )
+        # Eight neighbours need at most eight adjacent entries, so a permutation does the work of a gather.
+        for start in range(0, BLOCK, LANES):
+            bits = builder.and_(builder.lshr(members, _INT(start)), _INT(0xFF))
+            lowest = builder.sub(lowest, builder.ctpop(bits))
+            gains = builder.sub(
+                _load(builder, table, builder.add(lowest, gain)), _load(builder, table, lowest)
+            )
+            spread = _shuffle(builder, builder.insert_element(_VECTOR(None), bits, _INT(0)), [0] * LANES)
+            offsets, picked = builder.call(popcount, [builder.and_(spread, later_lanes)]), _VECTOR(None)
+            for lane in map(_INT, range(LANES)):
+                entry = builder.extract_element(gains, builder.extract_element(offsets, lane))
+                picked = builder.insert_element(picked, entry, lane)
+            _store(builder, target, _INT(start), builder.add(_load(builder, target, _INT(start)), picked))
+        return context.get_dummy_value()
+
+    return types.none(logs, sums, types.int64, types.int64, types.int64), generate
+
+
+@twin(_add_gains)
+def add_gains(logs: Ints, sums: Ints, count: int, gain: int, members: int) -> None:
+    """Add sums[c + gain] − sums[c] to each log of a block. c falls from `count` at each set bit of `members`."""
+    for i in range(BLOCK):
+        count -= (members >> i) & 1
+        logs[i] += window(sums, count + gain, LANES)[0] - window(sums, count, LANES)[0]
+
+
+@intrinsic
+def _accumulate(typing_context: Any, masses: Any, total: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = _data(context, builder, masses, arguments[0])
+        carry = _shuffle(builder, builder.insert_element(_VECTOR(None), arguments[1], _INT(0)), [0] * LANES)
+        for start in map(_INT, range(0, BLOCK, LANES)):
+            sums = _load(builder, data, start)
+            for shift in (1, 2, 4):
+                sums = builder.add(
+                    sums, _shuffle(builder, sums, [(i - shift) % (2 * LANES) for i in range(LANES)])
+                )
+            _store(builder, data, start, builder.add(sums, carry))
+            carry = builder.add(carry, _shuffle(builder, sums, [LANES - 1] * LANES))
+        return builder.extract_element(carry, _INT(0))
+
+    return types.int64(masses, types.int64), generate
+
+
+@twin(_accumulate)
+def accumulate(masses: Ints, total: int) -> int:
+    """Replace a block's masses by their running totals from `total`, and return the last."""
+    for i in range(BLOCK):
+        total += masses[i]
+        masses[i] = total
+    return total
+
+
+def _data(context: Any, builder: Any, array_type: Any, array: Any) -> Any:
+    return context.make_array(array_type)(context, builder, array).data
+
+
+def _load(builder: Any, data: Any, index: Any) -> Any:
+    return builder.load(builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer()), align=8)
+
+
+def _store(builder: Any, data: Any, index: Any, vector: Any) -> None:
+    builder.store(vector, builder.bitcast(builder.gep(data, [index]), _VECTOR.as_pointer()), align=8)
+
+
+def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    """Pick lanes of `vector`. Those from LANES on are zero."""
+    return builder.shuffle_vector(vector, _VECTOR(None), ir.VectorType(ir.IntType(32), LANES)(lanes))
