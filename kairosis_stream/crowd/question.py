@@ -153,10 +153,9 @@ class Question:
                 return method.insert(self._history.position(event), event)
             method.update(event)
         elif isinstance(event, Withdrawal) and method is not None:
-            if type(method).withdraw is Method.withdraw:
-                return True
-            if not late:
-                method.withdraw(event)
+            if late:
+                return method.insert_withdrawal(event)
+            method.withdraw(event)
         return not late
 
     def _rebuilt(self, log: list[Event]) -> Method | None:

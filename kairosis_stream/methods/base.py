@@ -52,6 +52,10 @@ class Method(ABC):
         """Take a late forecast that `position` others precede, or return False to be rebuilt instead."""
         return False
 
+    def insert_withdrawal(self, withdrawal: Withdrawal) -> bool:
+        """Take a withdrawal that is timed before the latest event, or return False to be rebuilt instead."""
+        return type(self).withdraw is Method.withdraw
+
     def posterior(self) -> Posterior | None:
         """The posterior over the latest change, for a method that has one."""
         return None

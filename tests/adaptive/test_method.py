@@ -78,7 +78,7 @@ def test_late_withdrawals_need_no_rebuilding(seed):
             forecasts.insert(position, event)
             assert method.insert(position, event)
         else:
-            method.withdraw(event)
+            assert method.insert_withdrawal(event)
         assert method.verify(forecasts, now) is None
     assert method.estimate(now) == expected
 

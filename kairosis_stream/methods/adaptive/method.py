@@ -60,7 +60,7 @@ class Adaptive(Method):
         return True
 
     def withdraw(self, withdrawal: Withdrawal) -> None:
-        """A late withdrawal is taken too. It is void if its forecaster has forecast or withdrawn since."""
+        """A late withdrawal is void if its forecaster has forecast or withdrawn since."""
         name, time, posts = withdrawal.forecaster_id, _clock(withdrawal.time), 0
         if time < self._withdrawn_at.get(name, EARLIEST):
             return
@@ -70,6 +70,10 @@ class Adaptive(Method):
                 return
             row["end"], posts = EARLIEST, int(row["posts"])
         self._withdrawn[name], self._withdrawn_at[name] = posts, time
+
+    def insert_withdrawal(self, withdrawal: Withdrawal) -> bool:
+        self.withdraw(withdrawal)
+        return True
 
     def estimate(self, now: int | None) -> float | None:
         estimate = estimate_at(self._rows, self._length, _clock(now), self._coefficients)
