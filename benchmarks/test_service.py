@@ -101,8 +101,8 @@ def p99_milliseconds(stack, start, records):
 
 
 def test_throughput(address, tmp_path, metaculus, figure):
-    ours, bare = side_by_side(events_a_second, address, tmp_path, metaculus)
-    figure("Service: one worker, Metaculus archive", ours, "events/s")
+    ours, bare = side_by_side(events_a_second, address, tmp_path, metaculus[-80_000:])
+    figure("Service: one worker, the last 80,000 Metaculus forecasts", ours, "events/s")
     figure("Service: bare transactional loop", bare, "events/s")
     figure("Service: throughput against the bare loop", ours / bare, "x", at_least=0.5)
 

@@ -4,7 +4,9 @@ WORKDIR /source
 COPY pyproject.toml README.md ./
 COPY kairosis_stream kairosis_stream
 RUN python -m venv --without-pip /opt/kairosis \
-    && python -m pip --python /opt/kairosis/bin/python install --no-cache-dir ".[kafka]"
+    && python -m pip --python /opt/kairosis/bin/python install --no-cache-dir ".[kafka]" \
+    && cd /opt/kairosis/lib/python3.11/site-packages \
+    && rm -rf pandas/tests numba/tests numba/cuda/tests numpy/*/tests pyarrow/tests pyarrow/include pyarrow/*flight*
 
 FROM python:3.11-slim
 # The install stays read-only, so compiled kernels go to a folder that the user owns.

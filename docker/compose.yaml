@@ -6,6 +6,7 @@ x-kairosis: &kairosis
   build:
     context: ..
     dockerfile: docker/Dockerfile
+  init: true
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -21,7 +22,7 @@ x-input: &input
 
 services:
   broker:
-    image: apache/kafka:4.3.0
+    image: apache/kafka:4.1.2
     ports: ["127.0.0.1:9092:9092"]
     # Any KAFKA_ variable replaces the image's whole configuration, so all of it is here.
     environment:

@@ -34,7 +34,7 @@ class Number(click.FloatRange):
         return self.fail(f"{value!r} is not a number.", param, ctx) if math.isnan(number) else number
 
 
-class Name(click.ParamType):
+class Name(click.types.StringParamType):
     """A topic's or a group's name. A group's becomes part of its changelog's."""
 
     name = "name"

@@ -48,7 +48,7 @@ def publish(
     events = archive.events()
     if speed and events and all(event.time is None for event in events):
         raise InputError("--speed follows the events' times, and these have none: leave it out")
-    stream = paced(events, speed) if speed else iter(events)
+    stream = paced(events, speed) if speed else events
     if connection is None or topic is None:
         for event in stream:
             sys.stdout.buffer.write(to_json(event_fields(event)) + b"\n")

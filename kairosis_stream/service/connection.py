@@ -95,12 +95,12 @@ class Connection:
 
     def _connect(self, client: Callable[..., T], **config: Any) -> T:
         """kafka-python reports any failure to connect as a timeout, and gives the cause to its log alone."""
-        causes, client_log = _Causes(), logging.getLogger("kafka.net.manager")
+        causes, client_log = _Causes(), logging.getLogger("kafka.net")
         client_log.addHandler(causes)
         try:
             return client(**self._config(), **config)
         except kafka_errors.KafkaTimeoutError as error:
-            cause = causes.latest or error
+            cause = causes.best or error
             if self.sasl_mechanism and "socket disconnected" in str(cause):
                 cause.args = (f"the broker hung up, as it does when it rejects a sign-in: {_SIGN_IN}",)
             raise cause from None
@@ -133,20 +133,25 @@ class Connection:
 
 
 class _Causes(logging.Handler):
-    latest: kafka_errors.KafkaError | None = None
+    """Keeps the most telling of the errors that the client logs."""
+
+    best: kafka_errors.KafkaError | None = None
 
     def emit(self, record: logging.LogRecord) -> None:
-        for argument in record.args or ():
-            timeout = isinstance(argument, kafka_errors.KafkaTimeoutError | kafka_errors.RequestTimedOutError)
-            if isinstance(argument, kafka_errors.KafkaError) and not timeout:
-                self.latest = argument
+        for error in record.args or ():
+            timeout = isinstance(error, kafka_errors.KafkaTimeoutError | kafka_errors.RequestTimedOutError)
+            if isinstance(error, kafka_errors.KafkaError) and not timeout and not _remedy(self.best):
+                self.best = error
+
+
+def _remedy(error: Exception | None) -> str | None:
+    return next((remedy for kind, remedy in _REMEDIES if isinstance(error, kind)), None)
 
 
 def raise_if_lasting(error: Exception) -> None:
     """Name the remedy, if this is an error that trying again cannot mend."""
-    for kind, remedy in _REMEDIES:
-        if isinstance(error, kind):
-            raise InputError(f"Kafka refused ({error}): {remedy}") from error
+    if remedy := _remedy(error):
+        raise InputError(f"Kafka refused ({error}): {remedy}") from error
 
 
 def within(seconds: float, what: str, call: Callable[[], T]) -> T:

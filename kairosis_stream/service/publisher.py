@@ -1,8 +1,9 @@
 """Sending events to a topic, at full speed or on a scaled clock."""
 
 import time
-from collections.abc import Iterator
-from itertools import islice
+from collections import deque
+from collections.abc import Iterable
+from typing import Any
 
 from kafka import errors as kafka_errors
 
@@ -13,14 +14,14 @@ from kairosis_stream.service.messages import to_json
 from kairosis_stream.service.placement import partition_of
 from kairosis_stream.service.topics import ensure_topic
 
-# The client's buffer has no limit, so wait for the broker after this many.
+# The client's buffer has no limit, so wait for the broker when this many are on their way.
 _UNCONFIRMED = 10_000
 
 
 def publish_events(
     connection: Connection,
     topic: str,
-    events: Iterator[Event],
+    events: Iterable[Event],
     *,
     partitioner: str,
     partitions: int,
@@ -30,16 +31,14 @@ def publish_events(
     try:
         count = _partition_count(connection, topic, partitions, replication_factor)
         with closing(connection.producer(linger_ms=5)) as producer:
-            while True:
-                sent = []
-                for event in islice(events, _UNCONFIRMED):
-                    place = partition_of(event.question_id, partitioner, count)
-                    value = to_json(event_fields(event))
-                    sent.append(producer.send(topic, value, event.question_id.encode(), partition=place))
-                if not sent:
-                    return
-                for future in sent:
-                    future.get(connection.timeout)
+            sent: deque[Any] = deque()
+            for event in events:
+                key, place = event.question_id.encode(), partition_of(event.question_id, partitioner, count)
+                sent.append(producer.send(topic, to_json(event_fields(event)), key, partition=place))
+                while sent and (sent[0].is_done or len(sent) > _UNCONFIRMED):
+                    sent.popleft().get(connection.timeout)
+            for future in sent:
+                future.get(connection.timeout)
     except kafka_errors.KafkaError as error:
         raise_if_lasting(error)
         raise connection.unreachable(error) from error

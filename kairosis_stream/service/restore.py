@@ -41,7 +41,7 @@ def restore(
         elif time.monotonic() - moved_at > patience:
             raise kafka_errors.KafkaTimeoutError(
                 f"partition {store.partition} of {store.topic} is stuck at offset {position} of {end}, "
-                "perhaps behind another producer's open transaction"
+                "perhaps behind an open transaction, which kafka-transactions.sh find-hanging would show"
             )
         yield min(1, (position - oldest) / (end - oldest)) / 2
     for share in partition.changelog.load():

@@ -13,7 +13,7 @@ from kairosis_stream.errors import InputError
 from kairosis_stream.service.changelog import pack
 from kairosis_stream.service.connection import Connection, closing
 from kairosis_stream.service.deployment import Deployment
-from kairosis_stream.service.manifest import KEY_PREFIX, Manifest, check_partitions
+from kairosis_stream.service.manifest import KEY_PREFIX, Manifest
 
 MIN_RECORD_LIMIT = 512 * 1024
 _CHANGELOG_CONFIG = {"cleanup.policy": "compact", "segment.ms": str(6 * 3600 * 1000)}
@@ -45,11 +45,10 @@ def prepare_topics(connection: Connection, deployment: Deployment) -> dict[str, 
             config = _CHANGELOG_CONFIG if name == topics.changelog else None
             counts[name] = ensure_topic(admin, name, partitions, replicas, config)
         _check_configs(admin, deployment, list(counts))
-    check_partitions(topics.input, partitions, counts[topics.changelog])
     manifest = Manifest(
         deployment.group, topics.input, partitions, deployment.partitioner, deployment.rules.to_dict()
     )
-    first = _first_record(connection, topics.changelog, manifest)
+    first = _first_record(connection, topics.changelog, counts[topics.changelog], manifest)
     manifest.check(first.key, first.value, topics.changelog)
     return counts
 
@@ -78,7 +77,7 @@ def _check_configs(admin: KafkaAdminClient, deployment: Deployment, names: list[
             )
 
 
-def _first_record(connection: Connection, topic: str, manifest: Manifest) -> Any:
+def _first_record(connection: Connection, topic: str, partitions: int, manifest: Manifest) -> Any:
     """Workers that start together each write a manifest under a key of their own, and the first counts."""
     partition = TopicPartition(topic, 0)
     with closing(connection.consumer(max_partition_fetch_bytes=1)) as reader:
@@ -86,6 +85,11 @@ def _first_record(connection: Connection, topic: str, manifest: Manifest) -> Any
         milliseconds = 1000 * connection.patience
         start = reader.beginning_offsets([partition], milliseconds)[partition]
         if reader.end_offsets([partition], milliseconds)[partition] == start:
+            if partitions != manifest.partitions:
+                raise InputError(
+                    f"the empty changelog {topic} has {partitions} partitions, and the input has "
+                    f"{manifest.partitions}: create it again with as many, or delete it"
+                )
             with closing(connection.producer(linger_ms=0)) as producer:
                 key = KEY_PREFIX + uuid.uuid4().hex.encode()
                 producer.send(topic, pack(manifest), key, partition=0).get(connection.patience)

@@ -1,5 +1,6 @@
 """The Kafka worker: sessions, one after another, until it is told to stop."""
 
+import gc
 import logging
 import time
 import uuid
@@ -23,7 +24,10 @@ log = logging.getLogger(__name__)
 def run_worker(connection: Connection, deployment: Deployment, monitor: Monitor, stop: Stop) -> None:
     """After any error, clients and state are thrown away, and rebuilt from what the broker has committed."""
     log.info("Compiling the kernels")
-    warm_up(deployment.rules)
+    with stop.interruptible():
+        warm_up(deployment.rules)
+    # The compiler leaves so many objects that each full collection of them would stall a batch.
+    gc.freeze()
     transactional_id = f"{deployment.group}-{uuid.uuid4().hex}"
     failing_since: float | None = None
     while not stop.requested:

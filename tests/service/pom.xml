@@ -10,7 +10,8 @@
     <dependency>
       <groupId>org.apache.kafka</groupId>
       <artifactId>kafka_2.13</artifactId>
-      <version>4.3.0</version>
+      <!-- 4.3.0 and 4.3.1 can lose a transaction's markers in a restart (KAFKA-20734), and it then never ends. -->
+      <version>4.1.2</version>
     </dependency>
     <dependency>
       <groupId>org.slf4j</groupId>

@@ -1,6 +1,5 @@
 """Four defects of kafka-python that shape the worker, each shown on a real broker beside its guard."""
 
-import signal
 import time
 from contextlib import ExitStack
 
@@ -87,7 +86,7 @@ def test_the_clients_commit_outlasts_all_its_timeouts(own_stack, own_broker, cli
     producer = transactional(own_stack, clients, linger_ms=0, **timeouts)
     producer.begin_transaction()
     producer.send(own_stack.input, b"x").get(PATIENCE)
-    own_broker.stop(signal.SIGKILL)
+    own_broker.stop()
     try:
         with pytest.raises(KafkaTimeoutError, match="the commit got no answer in 2 s"):
             within(2, "the commit", producer.commit_transaction)

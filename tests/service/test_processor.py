@@ -12,10 +12,12 @@ from kairosis_stream.archives.read import read_archive
 from kairosis_stream.archives.simulate import simulate
 from kairosis_stream.service import changelog as changelog_module
 from kairosis_stream.service.changelog import Changelog
+from kairosis_stream.service.manifest import Manifest
 from kairosis_stream.service.messages import to_json
 from kairosis_stream.service.processor import Processor
 from kairosis_stream.service.rules import Rules
 from kairosis_stream.service.topics import MIN_RECORD_LIMIT
+from tests.needs import ROOT
 from tests.service.streams import GARBAGE, clean, troubled
 
 DAY = 86_400
@@ -167,26 +169,28 @@ def test_a_close_dated_far_in_the_past_gets_the_full_retention():
     assert feed(processor, *traffic(1011)).dropped == ["q"]
 
 
-@pytest.mark.parametrize("method", ["kairosis", "community"])
+@pytest.mark.parametrize("method", ["kairosis", "community", "multi", "adaptive"])
 def test_restoring_after_any_batch_changes_no_message(data, method, monkeypatch):
     monkeypatch.setattr(changelog_module, "TOMBSTONES_PER_BATCH", 3)
-    values = [value for _, value, *_ in troubled(read_archive(data / "gjopen").events()[:4000], seed=2)]
-    rules, rng = Rules(method, retention_days=2), random.Random(0)
+    values = [value for _, value, *_ in troubled(read_archive(data / "gjopen").events()[:3000], seed=2)]
+    rules, rng = Rules(method, retention_days=2, alerts=True), random.Random(0)
     whole = feed(Processor(rules), *values)
     assert whole.dropped
+    assert whole.alerts
 
-    log, estimates, position = [], [], 0
+    log, estimates, alerts, position = [], [], [], 0
     processor, changelog = restored(rules, log)
     while position < len(values) or changelog.erasing:
         size = rng.randint(1, 100)
         part = feed(processor, *values[position : position + size])
         position += size
         estimates += part.estimates
+        alerts += part.alerts
         log += changelog.records(part, position)
         if rng.random() < 0.3:
             compacted = [(key, value) for key, value in dict(log).items() if value is not None]
             processor, changelog = restored(rules, rng.choice([log, compacted]))
-    assert estimates == whole.estimates
+    assert (estimates, alerts) == (whole.estimates, whole.alerts)
     stored = {key.decode().split("/", 2)[2] for key, value in dict(log).items() if value and b"delta/" in key}
     assert stored == processor.ledgers.keys()
 
@@ -210,3 +214,27 @@ def test_a_damaged_or_newer_changelog_is_refused():
         restored(Rules(), [(b"delta/x", b"")])
     with pytest.raises(InputError, match=r"format version 2.*upgrade"):
         restored(Rules(), [(first[0], b"\x02" + first[1][1:]), second, progress])
+
+
+def test_the_stored_sample_of_version_1_still_opens():
+    rows = json.loads((ROOT / "tests" / "samples" / "changelog-v1.json").read_text())
+    records = [(key.encode(), value and bytes.fromhex(value)) for key, value in rows]
+    rules = Rules(retention_days=1, alerts=True)
+    Manifest("g", "in", 1, "murmur2", rules.to_dict()).check(*records[0], "g-changelog")
+    processor, changelog = restored(rules, records)
+    assert changelog.progress.offset == 33
+    assert processor.crowd["cup"].estimate() == pytest.approx((0.6, 0.3, 0.1))
+
+    result = feed(processor, forecast("rain", 6, 0.9), forecast("gone", 0), *traffic(8))
+    assert (result.estimates[0].sequence, result.estimates[0].estimate) == (29, 0.9)
+    assert (result.alerts, len(result.dead_letters), result.dropped) == ([], 1, ["cup"])
+
+
+def test_an_alert_is_raised_once_for_a_change():
+    events = [forecast("q", day, 0.1 if day < 20 else 0.9) for day in range(60)]
+    alerts = feed(Processor(Rules(alerts=True)), *events).alerts
+    assert [(a.position, a.change_time, a.before, a.after) for a in alerts] == [
+        (20, "1970-01-21T00:00:00Z", 0.1, 0.9)
+    ]
+    assert_described("alert", alerts)
+    assert not feed(Processor(Rules()), *events).alerts

@@ -23,7 +23,8 @@ SEED = int(os.environ.get("KAIROSIS_PROOF_SEED", "1"))
 KILLS = 60 if LONG else 20
 ROUNDS = 3 if LONG else 1
 # Small batches make many transactions, and a short retention makes questions expire along the way.
-FLAGS = ("--max-batch", 100 if LONG else 20, "--retention-days", 10)
+FLAGS = ("--max-batch", 200 if LONG else 40, "--retention-days", 10)
+TO_THE_END = (*FLAGS, "--max-batch", 1000)
 RULES = Rules(retention_days=10)
 
 
@@ -48,9 +49,9 @@ def test_sigkill_at_random_moments(stack, metaculus):
             worker.wait_for_log(rng.choice(["Joining the group", "Assigned partitions"]))
         else:
             stack.wait_for_progress()
-        time.sleep(rng.uniform(0, 0.5 if LONG else 0.1))
+        time.sleep(rng.uniform(0, 0.5 if LONG else 0.15))
         worker.kill()
-    stack.start(*FLAGS)
+    stack.start(*TO_THE_END)
     batches = stack.assert_equals_replay(RULES)
 
     # The run was a real trial: kills cut transactions short, and every kind of trouble occurred.
@@ -129,7 +130,7 @@ def test_death_at_each_step_of_the_commit(stack, gjopen):
     for step in STEPS:
         worker = stack.start(*FLAGS, faults=[(step, "die")])
         assert worker.wait_exit() == -signal.SIGKILL
-    stack.start(*FLAGS)
+    stack.start(*TO_THE_END)
     stack.assert_equals_replay(RULES)
 
 

@@ -112,5 +112,10 @@ def test_another_programs_topic_as_the_changelog(stack, refusal):
     assert len(stack.read(stack.changelog)) == 1
 
 
+def test_a_new_changelog_with_too_few_partitions(stack, refusal):
+    stack.create(stack.changelog, 1, **{"cleanup.policy": "compact"})
+    assert "has 1 partitions, and the input has 3" in refusal(stack)
+
+
 def test_more_replicas_than_brokers(stack, refusal):
     assert "at most the number of brokers" in refusal(stack, "--replication-factor", 99)

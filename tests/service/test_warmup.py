@@ -1,0 +1,44 @@
+"""No kernel is left to compile once a worker has joined its group."""
+
+import multiprocessing
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+from numba.extending import is_jitted
+
+from kairosis_stream import Crowd
+from kairosis_stream.archives.simulate import simulate
+from kairosis_stream.service.processor import Processor
+from kairosis_stream.service.rules import Rules
+from kairosis_stream.service.warmup import warm_up
+from tests.service.streams import troubled
+
+
+def loaded_kernels():
+    modules = [module for name, module in sys.modules.items() if name.startswith("kairosis_stream")]
+    kernels = [value for module in modules for value in vars(module).values() if is_jitted(value)]
+    return {(kernel.__name__, str(signature)) for kernel in kernels for signature in kernel.signatures}
+
+
+def kernels_loaded_late():
+    streams = [simulate(1, 3000).events()]
+    streams += [simulate(1, 200, kind=kind).events() for kind in ("continuous", "choice", "distribution")]
+    late = set()
+    for rules in (Rules(), Rules("kairosis-mean"), Rules("adaptive"), Rules("multi", alerts=True)):
+        warm_up(rules)
+        before = loaded_kernels()
+        for events in streams:
+            processor = Processor(rules)
+            for key, value, *_ in troubled(events, seed=0):
+                processor.handle(value, key, {})
+            for kept in processor.drain().kept.values():
+                Crowd(rules.method).update_many(kept, estimates=False)
+        late |= loaded_kernels() - before
+    return late, len(before)
+
+
+def test_warming_up_loads_every_kernel_that_serving_needs():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        late, early = fresh.submit(kernels_loaded_late).result()
+    assert early
+    assert not late
