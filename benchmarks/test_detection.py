@@ -40,7 +40,7 @@ EAGER_ADWIN = partial(ADWIN, clock=1, grace_period=2)
 ADWIN_GRID = {"min_window_length": (1, 2, 4)}
 # For each detector: its class, whether it reads log-odds, its alarm level from lax to strict, and a grid.
 DETECTORS = {
-    "KairosisDrift": (KairosisDrift, False, ("threshold", 0.1, 0.999), {}),
+    "KairosisDrift": (KairosisDrift, False, ("threshold", 0.05, 0.999), {}),
     "Page-Hinkley": (
         PageHinkley,
         False,
@@ -58,28 +58,28 @@ DETECTORS = {
 }
 TUNED = {
     ("equal noise", 1.0): {
-        "KairosisDrift": {"threshold": 0.461},
+        "KairosisDrift": {"threshold": 0.208},
         "Page-Hinkley": {"min_instances": 8, "delta": 0.06, "threshold": 0.598},
         "Page-Hinkley on log-odds": {"min_instances": 2, "delta": 0.4, "threshold": 2.38},
         "ADWIN": {"min_window_length": 2, "scale": 400, "delta": 0.0426},
         "ADWIN on log-odds": {"min_window_length": 2, "scale": 80, "delta": 0.0392},
     },
     ("equal noise", 0.2): {
-        "KairosisDrift": {"threshold": 0.729},
+        "KairosisDrift": {"threshold": 0.329},
         "Page-Hinkley": {"min_instances": 2, "delta": 0.06, "threshold": 0.763},
         "Page-Hinkley on log-odds": {"min_instances": 2, "delta": 0.4, "threshold": 3.03},
         "ADWIN": {"min_window_length": 2, "scale": 400, "delta": 0.0107},
         "ADWIN on log-odds": {"min_window_length": 2, "scale": 80, "delta": 0.0126},
     },
     ("mixed noise", 1.0): {
-        "KairosisDrift": {"threshold": 0.637},
+        "KairosisDrift": {"threshold": 0.392},
         "Page-Hinkley": {"min_instances": 2, "delta": 0.06, "threshold": 1.17},
         "Page-Hinkley on log-odds": {"min_instances": 2, "delta": 0.6, "threshold": 4.38},
         "ADWIN": {"min_window_length": 2, "scale": 400, "delta": 0.05},
         "ADWIN on log-odds": {"min_window_length": 1, "scale": 1, "delta": 0.445},
     },
     ("mixed noise", 0.2): {
-        "KairosisDrift": {"threshold": 0.889},
+        "KairosisDrift": {"threshold": 0.656},
         "Page-Hinkley": {"min_instances": 2, "delta": 0.1, "threshold": 1.17},
         "Page-Hinkley on log-odds": {"min_instances": 2, "delta": 0.4, "threshold": 8.07},
         "ADWIN": {"min_window_length": 2, "scale": 400, "delta": 0.00914},
@@ -201,7 +201,11 @@ def test_the_error_of_max_segment(figure, data):
     exact = np.array(Crowd("multi").update_many(events))
     for cap in (50, 200, 1000):
         errors = abs(np.array(Crowd("multi", Settings(max_segment=cap)).update_many(events)) - exact)
-        figure(f"multi, max_segment={cap}, Metaculus: estimates that differ", 100 * (errors > 0).mean(), "%")
+        figure(
+            f"multi, max_segment={cap}, Metaculus: estimates that differ",
+            (errors > 0).sum(),
+            f"of {len(errors):,}",
+        )
         figure(f"multi, max_segment={cap}, Metaculus: mean error", 1000 * errors.mean(), "thousandths")
         figure(f"multi, max_segment={cap}, Metaculus: largest error", errors.max(), "")
 

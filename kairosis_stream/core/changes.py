@@ -9,10 +9,12 @@ from msgspec import Struct
 from kairosis_stream.core.centres import select_median
 from kairosis_stream.core.checks import Floats, Ints, checked_number
 from kairosis_stream.core.limits import MAX_MAGNITUDE
-from kairosis_stream.core.model import Model, checked_model
+from kairosis_stream.core.model import Bins, Model, checked_model
 
 # Near-equal steps in log-odds, so that a move from 0.9 to 0.98 shows as clearly as one from 0.3 to 0.7.
 _LOG_ODDS_EDGES = (0.03, 0.07, 0.15, 0.27, 0.42, 0.58, 0.73, 0.85, 0.93, 0.97)
+# Wide bins learn from few forecasts, but miss a move within one. So alerts pool four staggered sets of them.
+_STAGGERED_EDGES = 1 / (1 + np.exp(-np.linspace(-3.8, 3.8, 20).reshape(5, 4).T))
 _INTERVAL = 0.9
 
 
@@ -37,8 +39,8 @@ class Change(Struct, frozen=True, gc=False):
 class ChangeRule:
     """A change is reported once its probability under the many-changes model reaches `threshold`.
 
-    `p`, `alpha` and `bins` are as in `Kairosis`, with defaults that suit detection. By default there are 11
-    bins, about equal in log-odds. For a continuous question, a number of bins means its own quantiles.
+    `p`, `alpha` and `bins` are as in `Kairosis`, with defaults that suit detection. The default bins are
+    equal in log-odds. For a continuous question, a number of bins means its own quantiles.
     """
 
     threshold: float = 0.9
@@ -61,6 +63,16 @@ class ChangeRule:
             bins = np.unique(
                 np.quantile(quantiles_of, np.arange(1, count) / count, method="inverted_cdf")
             ).tolist()
+        return self._model_with(bins)
+
+    def _alert_models(self) -> list[Model]:
+        return (
+            [self._model()]
+            if self.bins is not None
+            else list(map(self._model_with, _STAGGERED_EDGES.tolist()))
+        )
+
+    def _model_with(self, bins: Bins) -> Model:
         # The many-changes model has no λ.
         return checked_model(self.p, 1.0, self.alpha, bins, -MAX_MAGNITUDE, MAX_MAGNITUDE)
 

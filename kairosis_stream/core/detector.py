@@ -1,12 +1,16 @@
 """Changes noticed as they happen: the exact many-changes model, run on the forecasts since the last one."""
 
+from math import exp
 from typing import NamedTuple
 
 import numpy as np
 
 from kairosis_stream.core.changes import Change, ChangeRule, likely_places, segment_median
 from kairosis_stream.core.checks import Floats, Ints
+from kairosis_stream.core.fixed_point import NAT
+from kairosis_stream.core.jit import kernel
 from kairosis_stream.core.multi import Multi
+from kairosis_stream.core.segments import log_sum
 
 # A window that reaches this length keeps its later half, which bounds the time and memory of a steady crowd.
 WINDOW = 512
@@ -23,21 +27,26 @@ class Detector:
     """Reports a change once the current segment has probably begun since the last report.
 
     A report is never repeated or taken back. `values` and `units` are the forecasts from `memory.start` on.
+    If the rule has several sets of bins, their log-posteriors are averaged.
     """
 
-    __slots__ = ("_model", "_reported", "_start", "_threshold", "window")
+    __slots__ = ("_models", "_reported", "_start", "_threshold", "_windows")
 
     def __init__(self, rule: ChangeRule, memory: Memory, values: Floats, units: Ints) -> None:
-        self._model, self._threshold = rule._model(), rule.threshold
+        self._models, self._threshold = rule._alert_models(), rule.threshold
         self._start, self._reported = memory
-        self._open_window(values, units)
+        self._open_windows(values, units)
 
     @property
     def memory(self) -> Memory:
         return Memory(self._start, self._reported)
 
     def __len__(self) -> int:
-        return self._start + len(self.window)
+        return self._start + len(self._windows[0])
+
+    def window(self) -> tuple[Floats, Ints]:
+        """The forecasts from `memory.start` on, and their weights in sixteenths."""
+        return self._windows[0].values(), self._windows[0].units()
 
     def take(self, position: int, value: float, units: int) -> Change | None:
         """Take a forecast that `position` others precede, with its weight in sixteenths."""
@@ -45,35 +54,48 @@ class Detector:
         if position < self._start:
             self._start += 1
             return None
-        if position == len(self):
-            self.window.update(value, units)
-        else:
-            self.window.splice(position - self._start, np.array([value]), np.array([units]))
+        is_late = position < len(self)
+        for window in self._windows:
+            if is_late:
+                window.splice(position - self._start, np.array([value]), np.array([units]))
+            else:
+                window.update(value, units)
+        logs = _mean_logs(tuple([window.live_logs() for window in self._windows]))
         first = max(1, self._reported - self._start)
-        probability = self.window.chance_of_start_from(first)
+        probability = exp((log_sum(logs[first:]) - log_sum(logs)) / NAT) if first < len(logs) else 0.0
         if probability >= self._threshold:
-            change = self._describe(first, min(probability, 1.0))
+            change = self._describe(logs, first, min(probability, 1.0))
             self._reported = len(self)
             self._move_start(change.position - self._start)
             return change
-        if len(self.window) >= WINDOW:
-            self._move_start(len(self.window) - WINDOW // 2)
+        if len(logs) >= WINDOW:
+            self._move_start(len(logs) - WINDOW // 2)
         return None
 
-    def _describe(self, first: int, probability: float) -> Change:
-        values, units, chances = self.window.values(), self.window.units(), self.window.posterior()[first:]
-        cut = first + int(chances.argmax())
+    def _describe(self, logs: Ints, first: int, probability: float) -> Change:
+        (values, units), cut = self.window(), first + int(logs[first:].argmax())
         before, after = segment_median(values, units, 0, cut), segment_median(values, units, cut, len(values))
-        position = self._start + cut
+        chances, position = np.exp((logs[first:] - logs[cut]) / NAT), self._start + cut
         return Change(
             position, before, after, probability, *likely_places(chances, self._start + first, position)
         )
 
     def _move_start(self, count: int) -> None:
+        values, units = self.window()
         self._start += count
-        self._open_window(self.window.values()[count:], self.window.units()[count:])
+        self._open_windows(values[count:], units[count:])
 
-    def _open_window(self, values: Floats, units: Ints) -> None:
-        self.window = Multi(self._model)
+    def _open_windows(self, values: Floats, units: Ints) -> None:
+        self._windows = list(map(Multi, self._models))
         if len(values):
-            self.window.splice(0, values, units)
+            for window in self._windows:
+                window.splice(0, values, units)
+
+
+@kernel
+def _mean_logs(each: tuple[Ints, ...]) -> Ints:
+    total = np.zeros(len(each[0]), np.int64)
+    for logs in each:
+        for i in range(len(total)):
+            total[i] += logs[i]
+    return total // len(each)

@@ -6,7 +6,6 @@ import numpy as np
 
 from kairosis_stream.core.centres import select_median
 from kairosis_stream.core.checks import Floats, Ints, check_length, checked_integer
-from kairosis_stream.core.fixed_point import NAT
 from kairosis_stream.core.jit import bare_part, kernel
 from kairosis_stream.core.limits import MAX_FORECASTS, MAX_WEIGHT, WEIGHT_STEPS
 from kairosis_stream.core.model import Model, capacity_for
@@ -104,9 +103,9 @@ class Multi(SegmentPosterior):
         """The smallest forecast whose cumulative weight is more than half the total."""
         return _median(self._state, self._values, self._first(), self._length) if self._length else None
 
-    def chance_of_start_from(self, index: int) -> float:
-        """The probability that at least `index` forecasts precede the current segment."""
-        return _chance_from(self._state, max(index, self._first()), self._length)
+    def live_logs(self) -> Ints:
+        """A view of the fixed-point logs of the starts within reach, not normalised."""
+        return self._state[_LOGS, self._first() : self._length]
 
     def values(self) -> Floats:
         """A copy of the forecasts, in order."""
@@ -123,12 +122,10 @@ class Multi(SegmentPosterior):
         return max(0, self._length - self._reach)
 
     def _peak(self) -> int:
-        return self._first() + int(self._state[_LOGS, self._first() : self._length].argmax()) + 1
+        return self._first() + int(self.live_logs().argmax()) + 1
 
     def _logs(self) -> Ints:
-        logs = self._state[_LOGS, : self._length].copy()
-        logs[: self._first()] = IMPOSSIBLE
-        return logs
+        return np.concatenate((np.full(self._first(), IMPOSSIBLE), self.live_logs()))
 
     def _weighted(self) -> tuple[Floats, Ints]:
         live = slice(self._first(), self._length)
@@ -211,10 +208,3 @@ def _rewind(state: Ints, rows: Ints, shift: int, reach: int, length: int, kept: 
 def _median(state: Ints, values: Floats, first: int, length: int) -> float:
     weights = forecast_weights(state[_LOGS][first:length], state[_UNITS][first:length])
     return select_median(values[first:length], weights, False)
-
-
-@kernel
-def _chance_from(state: Ints, index: int, length: int) -> float:
-    if index >= length:
-        return 0.0
-    return float(np.exp((log_sum(state[_LOGS][index:length]) - state[_SUMS, length - 1]) / NAT))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kairosis_stream.core.checks import Floats, Ints
+from kairosis_stream.core.checks import Ints
 from kairosis_stream.core.fixed_point import MASS_BITS, NAT, log_rising, mass, to_fixed, weight_shift
 from kairosis_stream.core.jit import bare_kernel, kernel
 from kairosis_stream.core.limits import WEIGHT_STEPS
@@ -36,10 +36,6 @@ def tables_for(model: Model, units: int, whole: bool) -> Tables:
 
 def log_odds_of_change(model: Model) -> int:
     return round((math.log(model.p) - math.log1p(-model.p)) * NAT)
-
-
-def units_of(weights: Floats) -> Ints:
-    return np.rint(weights * WEIGHT_STEPS).astype(np.int64)
 
 
 @bare_kernel

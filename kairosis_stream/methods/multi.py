@@ -6,11 +6,11 @@ from operator import attrgetter
 import numpy as np
 
 from kairosis_stream.core.checks import Floats, Ints
+from kairosis_stream.core.general.shares import shares_of
 from kairosis_stream.core.limits import WEIGHT_STEPS
 from kairosis_stream.core.multi import Multi
 from kairosis_stream.core.multi_batch import ForwardPass
 from kairosis_stream.core.posterior import Posterior, first_difference
-from kairosis_stream.core.segments import units_of
 from kairosis_stream.events.types import Forecast
 from kairosis_stream.methods.base import Method
 from kairosis_stream.methods.settings import Settings
@@ -21,7 +21,7 @@ _weight = attrgetter("weight")
 
 def values_and_units(forecasts: Sequence[Forecast]) -> tuple[Floats, Ints]:
     """The forecasts' values, and their weights in sixteenths."""
-    return values_of(forecasts), units_of(np.fromiter(map(_weight, forecasts), np.float64, len(forecasts)))
+    return values_of(forecasts), shares_of(np.fromiter(map(_weight, forecasts), np.float64, len(forecasts)))
 
 
 class MultiMethod(Method):

@@ -37,7 +37,7 @@ class KairosisDrift(base.DriftDetector):
         Each bin's pseudo-count.
     bins
         A number of equal bins from 0 to 1, or interior edges, which allow values outside that range.
-        By default there are 11, about equal in log-odds.
+        The default bins are equal in log-odds.
 
     Attributes
     ----------
@@ -51,7 +51,7 @@ class KairosisDrift(base.DriftDetector):
     ...     detector.update(probability)
     ...     if detector.drift_detected:
     ...         print(i, detector.change.position, detector.change.before, detector.change.after)
-    54 50 0.2 0.7
+    53 50 0.2 0.7
     """
 
     def __init__(
@@ -71,7 +71,7 @@ class KairosisDrift(base.DriftDetector):
         self.change: Change | None = change or self.change
 
     def __getstate__(self) -> bytes:
-        window = tuple(self._detector.window.values().tolist())
+        window = tuple(self._detector.window()[0].tolist())
         return _FORMAT.pack(
             _State(self._rule, self._detector.memory, window, self.change, self._drift_detected)
         )
