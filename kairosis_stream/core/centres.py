@@ -62,3 +62,14 @@ def select_median(values: Floats, weights: Ints, midpoint_at_tie: bool) -> float
             values[kept], weights[kept] = value, weights[i]
             kept += value < pivot if downwards else value > pivot
         size = kept
+
+
+@kernel
+def median_near(values: Floats, weights: Ints, midpoint_at_tie: bool, guess: float) -> float:
+    """`select_median`, in one quick pass if `guess` is right."""
+    below, above, total = 0, 0, 0
+    for i in range(len(values)):
+        below += weights[i] * (values[i] < guess)
+        above += weights[i] * (values[i] > guess)
+        total += weights[i]
+    return guess if 2 * max(below, above) < total else select_median(values, weights, midpoint_at_tie)

@@ -48,6 +48,11 @@ def format_time(nanoseconds: int) -> str:
     return f"{whole}.{fraction:09d}".rstrip("0") + "Z" if fraction else whole + "Z"
 
 
+def moment_of(now: int | None) -> int:
+    """`now` for kernels. Without times, all happens at one moment: nothing ages, and nothing expires."""
+    return EARLIEST if now is None else min(now, LATEST - 1)
+
+
 def _nanoseconds(raw: object) -> int:
     if isinstance(raw, str):
         if _EPOCH_TEXT.fullmatch(raw):

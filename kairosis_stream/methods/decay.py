@@ -1,10 +1,11 @@
 """Kairosis's weights with the geometric prior in place of the posterior."""
 
 from math import log1p
+from typing import Any
 
 import numpy as np
 
-from kairosis_stream.core.centres import select_median, weighted_mean
+from kairosis_stream.core.centres import median_near, weighted_mean
 from kairosis_stream.core.checks import Floats, Ints
 from kairosis_stream.core.fixed_point import BIT, MASS_BITS, NAT, integer_weights, to_fixed
 from kairosis_stream.core.jit import kernel
@@ -19,7 +20,12 @@ class Decay(ValuesMethod):
         self._p, self._mean = p, mean
 
     def estimate(self, now: int | None) -> float | None:
-        return _centre(np.frombuffer(self._values), self._p, self._mean) if self._values else None
+        if not self._values:
+            return None
+        return float(_centres(np.frombuffer(self._values), len(self._values) - 1, self._p, self._mean)[0])
+
+    def _estimates_after(self, values: Floats, done: int) -> list[Any]:
+        return list(_centres(values, done, self._p, self._mean).tolist())
 
 
 @kernel
@@ -33,7 +39,13 @@ def decay_weights(length: int, p: float) -> Ints:
 
 
 @kernel
-def _centre(values: Floats, p: float, mean: bool) -> float:
-    weights = decay_weights(len(values), p)
-    latest = values[len(values) - len(weights) :]
-    return weighted_mean(latest, weights) if mean else select_median(latest, weights, False)
+def _centres(values: Floats, done: int, p: float, mean: bool) -> Floats:
+    centres, weights, centre = np.empty(len(values) - done), np.empty(0, np.int64), 0.0
+    for length in range(done + 1, len(values) + 1):
+        # Once the oldest forecasts have no weight, the weights stay as they are.
+        if len(weights) == 0 or len(weights) == length - 1:
+            weights = decay_weights(length, p)
+        latest = values[length - len(weights) : length]
+        centre = weighted_mean(latest, weights) if mean else median_near(latest, weights, False, centre)
+        centres[length - done - 1] = centre
+    return centres

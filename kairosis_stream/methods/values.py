@@ -1,13 +1,15 @@
 """The base of the methods that look at nothing but the forecasts' values, in order."""
 
+from abc import abstractmethod
 from array import array
 from collections.abc import Sequence
 from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
 from kairosis_stream.core.checks import Floats
-from kairosis_stream.events.types import Forecast
+from kairosis_stream.events.types import Forecast, Value
 from kairosis_stream.methods.base import Method
 
 _value = attrgetter("value")
@@ -16,6 +18,11 @@ _value = attrgetter("value")
 def values_of(forecasts: Sequence[Forecast]) -> Floats:
     """The values of forecasts that are single numbers."""
     return np.fromiter(map(_value, forecasts), np.float64, len(forecasts))
+
+
+def is_long_run(run: int, history: int) -> bool:
+    """Whether a pass over a whole history costs less than taking a run of forecasts one by one."""
+    return run >= 16 + history // 16
 
 
 class ValuesMethod(Method):
@@ -30,6 +37,16 @@ class ValuesMethod(Method):
     def update_many(self, forecasts: Sequence[Forecast]) -> None:
         self._values.extend(map(_value, forecasts))
 
+    def trace(self, forecasts: Sequence[Forecast]) -> list[Value | None]:
+        if not is_long_run(len(forecasts), len(self._values)):
+            return super().trace(forecasts)
+        self.update_many(forecasts)
+        return self._estimates_after(np.array(self._values), len(self._values) - len(forecasts))
+
     def insert(self, position: int, forecast: Forecast) -> bool:
         self._values.insert(position, _value(forecast))
         return True
+
+    @abstractmethod
+    def _estimates_after(self, values: Floats, done: int) -> list[Any]:
+        """The estimate after each of the values but the first `done`."""

@@ -1,5 +1,7 @@
 """The simple methods, after every forecast, against their definitions."""
 
+from random import Random
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -50,6 +52,22 @@ def test_community(posts):
             assert estimate == np.median(standing)
         else:
             assert reference.is_median(estimate, standing, np.exp(np.sqrt(np.arange(1, len(standing) + 1))))
+
+
+@pytest.mark.parametrize(
+    "method", ["median", "mean", "recent", "recent-mean", "decay", "decay-mean", "community"]
+)
+@given(histories, st.sampled_from([1, -1e100]), st.integers(0, 1000).map(Random))
+def test_long_runs_in_bulk_change_no_bit(method, values, scale, random):
+    events = [
+        event(day, value=scale * number, forecaster_id=random.choice([None, *range(20)]))
+        | {"end_time": random.choice([None, event(day)["time"], event(day + 30)["time"]])}
+        for day, number in enumerate(values)
+    ]
+    single, bulk, cut = Crowd(method), Crowd(method), random.randint(0, len(events))
+    expected = [single.update(each).estimate for each in events]
+    assert bulk.update_many(events[:cut]) + bulk.update_many(events[cut:]) == expected
+    assert bulk["q"].estimate() == expected[-1]
 
 
 def test_a_forecast_expires_at_its_end_time():

@@ -7,7 +7,7 @@ import numpy as np
 
 from kairosis_stream.core.checks import Floats
 from kairosis_stream.core.model import capacity_for
-from kairosis_stream.events.times import EARLIEST, LATEST
+from kairosis_stream.events.times import EARLIEST, LATEST, moment_of
 from kairosis_stream.events.types import Forecast, Value, Withdrawal
 from kairosis_stream.methods.adaptive.calibration import Calibration
 from kairosis_stream.methods.adaptive.scratch import signals_from_scratch
@@ -54,19 +54,19 @@ class Adaptive(Method):
     def insert(self, position: int, forecast: Forecast) -> bool:
         self._place(position, forecast)
         name = forecast.forecaster_id
-        if name is not None and _clock(forecast.time) < self._withdrawn_at.get(name, EARLIEST):
+        if name is not None and moment_of(forecast.time) < self._withdrawn_at.get(name, EARLIEST):
             self._rows[position]["end"] = EARLIEST
             self._withdrawn[name] += 1
         return True
 
     def withdraw(self, withdrawal: Withdrawal) -> None:
         """A late withdrawal is void if its forecaster has forecast or withdrawn since."""
-        name, time, posts = withdrawal.forecaster_id, _clock(withdrawal.time), 0
+        name, time, posts = withdrawal.forecaster_id, moment_of(withdrawal.time), 0
         if time < self._withdrawn_at.get(name, EARLIEST):
             return
         if name in self._numbers:
             row = self._rows[self._latest[self._numbers[name]]]
-            if time < _clock(int(row["time"])):
+            if time < moment_of(int(row["time"])):
                 return
             row["end"], posts = EARLIEST, int(row["posts"])
         self._withdrawn[name], self._withdrawn_at[name] = posts, time
@@ -76,19 +76,19 @@ class Adaptive(Method):
         return True
 
     def estimate(self, now: int | None) -> float | None:
-        estimate = estimate_at(self._rows, self._length, _clock(now), self._coefficients)
+        estimate = estimate_at(self._rows, self._length, moment_of(now), self._coefficients)
         return None if isnan(estimate) else estimate
 
     def signals(self, now: int | None) -> Signals:
         """What the calibration multiplies: NaN where no forecast stands."""
-        return signals_at(self._rows, self._length, _clock(now))
+        return signals_at(self._rows, self._length, moment_of(now))
 
     def verify(self, forecasts: Sequence[Forecast], now: int | None) -> str | None:
-        signals = signals_from_scratch(forecasts, self._withdrawn, _clock(now))
+        signals = signals_from_scratch(forecasts, self._withdrawn, moment_of(now))
         scratch = (*signals, calibrated(signals, self._coefficients))
         streamed = (
             *self.signals(now),
-            estimate_at(self._rows, self._length, _clock(now), self._coefficients),
+            estimate_at(self._rows, self._length, moment_of(now), self._coefficients),
         )
         for name, ours, theirs in zip(_VERIFIED, streamed, scratch, strict=True):
             if ours != theirs and not (isnan(ours) and isnan(theirs)):
@@ -133,8 +133,3 @@ class Adaptive(Method):
                 self._latest[: self._length],
             )
             self._rows, self._latest = rows, latest
-
-
-def _clock(now: int | None) -> int:
-    """Without times, everything happens at one moment: nothing ages, and nothing expires."""
-    return EARLIEST if now is None else min(now, LATEST - 1)
