@@ -1,6 +1,7 @@
 """Tables that we write for users, as CSV or Parquet."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -32,6 +33,14 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
         text = table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
         safe = table.assign(**{name: text[name].astype(object).map(_inert) for name in text.columns})
         safe.rename(columns=_inert).to_csv(scratch, index=False)
+
+
+def value_columns(name: str, values: Sequence[object]) -> dict[str, pd.Series]:
+    """Numbers under `name`, and any lists under `name`_list, since a Parquet column has one type."""
+    columns = {name: pd.Series([None if isinstance(v, tuple) else v for v in values], dtype=float)}
+    if any(isinstance(value, tuple) for value in values):
+        columns[f"{name}_list"] = pd.Series([v if isinstance(v, tuple) else None for v in values])
+    return columns
 
 
 def _inert(cell: object) -> object:

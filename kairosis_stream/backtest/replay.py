@@ -15,6 +15,7 @@ from kairosis_stream.backtest.parallel import Progress, map_questions
 from kairosis_stream.crowd.crowd import Crowd
 from kairosis_stream.errors import InputError, shown
 from kairosis_stream.events.types import Forecast, Value
+from kairosis_stream.exports import value_columns
 from kairosis_stream.methods.settings import Settings
 from kairosis_stream.methods.table import MethodChoice
 
@@ -55,14 +56,6 @@ class Replay:
         return table.assign(**value_columns("forecast", [f.value for f in forecasts])).assign(
             **value_columns("estimate", self._estimates)
         )
-
-
-def value_columns(name: str, values: list[Value] | list[Value | None]) -> dict[str, pd.Series]:
-    """Numbers under `name`, and any lists under `name`_list, since a Parquet column has one type."""
-    columns = {name: pd.Series([None if isinstance(v, tuple) else v for v in values], dtype=float)}
-    if any(isinstance(value, tuple) for value in values):
-        columns[f"{name}_list"] = pd.Series([v if isinstance(v, tuple) else None for v in values])
-    return columns
 
 
 def run_replay(

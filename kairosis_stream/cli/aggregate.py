@@ -1,3 +1,4 @@
+from functools import partial
 from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
@@ -29,19 +30,18 @@ def aggregate(
     """
     import pandas as pd
 
-    from kairosis_stream.backtest.replay import value_columns
-    from kairosis_stream.crowd.crowd import Crowd
-    from kairosis_stream.exports import check_table_path, write_table
+    from kairosis_stream.backtest.estimates import estimate_now
+    from kairosis_stream.backtest.parallel import map_questions
+    from kairosis_stream.exports import check_table_path, value_columns, write_table
 
     if output:
         check_table_path(output)
     archive = source.load()
-    rows: list[dict[str, Any]] = []
-    for question in archive:
-        crowd = Crowd(method, settings)
-        crowd.update_many(question.events(), estimates=False)
-        estimate = crowd[question.id].estimate() if question.id in crowd else None
-        rows.append({"question_id": question.id, "n": len(question.values), "estimate": estimate})
+    found = map_questions(partial(estimate_now, method=method, settings=settings), archive)
+    rows: list[dict[str, Any]] = [
+        {"question_id": question.id, "n": len(question.values), "estimate": estimate}
+        for question, estimate in zip(archive, found, strict=True)
+    ]
 
     if as_json:
         print_json(rows)

@@ -6,47 +6,14 @@ import click
 
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
 from kairosis_stream.cli.method_options import settings_options
-from kairosis_stream.cli.output import json_option, note, print_json, print_table, progress
+from kairosis_stream.cli.output import json_option, note, print_json, progress, show_table
+from kairosis_stream.cli.scoring_options import comma_list, jobs_option, scoring_options
 from kairosis_stream.errors import printable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from kairosis_stream.backtest.display import Table
     from kairosis_stream.backtest.result import BacktestResult
-
-
-def comma_list(_context: click.Context, _flag: click.Parameter, text: str | None) -> list[str] | None:
-    return None if text is None else [item.strip() for item in text.split(",") if item.strip()]
-
-
-def _checkpoints(context: click.Context, flag: click.Parameter, text: str | None) -> list[Any] | None:
-    items = comma_list(context, flag, text)
-    return items and [_fraction_or_date(item) for item in items]
-
-
-def _fraction_or_date(text: str) -> float | str:
-    try:
-        return float(f"{text[:-1]}e-2" if text.endswith("%") else text)
-    except ValueError:
-        return text
-
-
-checkpoints_option = click.option(
-    "--checkpoints",
-    metavar="A,B",
-    callback=_checkpoints,
-    help="Fractions of each question's life, or dates.  [default: 0.25,0.5,0.75]",
-)
-jobs_option = click.option(
-    "--jobs", type=int, metavar="N", help="Cores to use.  [default: all, if that pays]"
-)
-
-
-def show_table(table: "Table") -> None:
-    click.echo(f"{printable(table.title)}\n")
-    print_table(table.header, table.rows)
-    click.echo()
 
 
 @click.command()
@@ -54,16 +21,7 @@ def show_table(table: "Table") -> None:
 @click.option(
     "--methods", metavar="A,B", callback=comma_list, help="The methods to score.  [default: all but multi]"
 )
-@click.option(
-    "--aggregate-column",
-    "aggregate_columns",
-    metavar="COLUMN",
-    multiple=True,
-    help="Also score this column, which holds your own aggregate as it stood at each row.",
-)
-@click.option("--benchmark", metavar="NAME", help="What to compare with.  [default: your column, or median]")
-@checkpoints_option
-@click.option("--time-averaged", is_flag=True, help="Score every moment, and add Metaculus's baseline score.")
+@scoring_options
 @click.option(
     "--outcome-delay",
     default=0.0,
@@ -101,7 +59,7 @@ def backtest(
 
 
 def _estimates_by_type(result: "BacktestResult") -> "pd.DataFrame":
-    from kairosis_stream.backtest.replay import value_columns
+    from kairosis_stream.exports import value_columns
 
     frame = result.estimates()
     return frame.assign(**value_columns("estimate", frame["estimate"].tolist()))

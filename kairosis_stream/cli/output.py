@@ -3,10 +3,14 @@
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 import click
 
 from kairosis_stream.errors import printable
+
+if TYPE_CHECKING:
+    from kairosis_stream.backtest.display import Table
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
 
@@ -32,6 +36,12 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequ
         pads = (" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True))
         cells = (c + pad if i in left else pad + c for i, (c, pad) in enumerate(zip(line, pads, strict=True)))
         click.secho("  ".join(cells).rstrip(), bold=number == 0 or None)
+
+
+def show_table(table: "Table") -> None:
+    click.echo(f"{printable(table.title)}\n")
+    print_table(table.header, table.rows)
+    click.echo()
 
 
 @contextmanager

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import click
 
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
-from kairosis_stream.cli.backtest import jobs_option, show_table
-from kairosis_stream.cli.output import json_option, note, print_json
+from kairosis_stream.cli.output import json_option, note, print_json, show_table
+from kairosis_stream.cli.scoring_options import jobs_option
 from kairosis_stream.errors import InputError
 
 if TYPE_CHECKING:

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
-from kairosis_stream.cli.backtest import comma_list
 from kairosis_stream.cli.method_options import settings_options
 from kairosis_stream.cli.output import json_option, note, print_json, progress
+from kairosis_stream.cli.scoring_options import comma_list
 from kairosis_stream.errors import InputError, shown
 
 if TYPE_CHECKING:

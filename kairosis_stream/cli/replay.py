@@ -6,6 +6,7 @@ import click
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
 from kairosis_stream.cli.method_options import method_options
 from kairosis_stream.cli.output import json_option, note, print_json, print_table, progress
+from kairosis_stream.cli.scoring_options import jobs_option
 from kairosis_stream.errors import KairosisError, shown
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ _CHECKED = {"every": "after every forecast", "final": "in each question's final 
 @click.option(
     "-o", "--output", metavar="FILE", help="Write the estimate after each forecast (.csv or .parquet)."
 )
-@click.option("--jobs", type=click.IntRange(1), help="Processes for the checks.  [default: all cores]")
+@jobs_option
 @json_option
 def replay(source: ArchiveSource, output: str | None, as_json: bool, **options: Any) -> None:
     """Stream an archive, and compare it with batch.

@@ -6,9 +6,9 @@ from typing import Any
 import click
 
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
-from kairosis_stream.cli.backtest import checkpoints_option, comma_list, jobs_option
 from kairosis_stream.cli.method_options import settings_options
 from kairosis_stream.cli.output import json_option, note, print_json, progress
+from kairosis_stream.cli.scoring_options import comma_list, jobs_option, scoring_options
 
 
 @click.command()
@@ -21,16 +21,7 @@ from kairosis_stream.cli.output import json_option, note, print_json, progress
     callback=comma_list,
     help="The methods to score and draw.  [default: kairosis,median,recent,decay,community,adaptive]",
 )
-@click.option(
-    "--aggregate-column",
-    "aggregate_columns",
-    metavar="COLUMN",
-    multiple=True,
-    help="Also show this column, which holds your own aggregate as it stood at each row.",
-)
-@click.option("--benchmark", metavar="NAME", help="What to compare with.  [default: your column, or median]")
-@checkpoints_option
-@click.option("--time-averaged", is_flag=True, help="Score every moment, and add Metaculus's baseline score.")
+@scoring_options
 @settings_options
 @jobs_option
 @json_option

@@ -5,8 +5,8 @@ from typing import Any
 import click
 
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
-from kairosis_stream.cli.backtest import checkpoints_option, jobs_option, show_table
-from kairosis_stream.cli.output import json_option, note, print_json, progress
+from kairosis_stream.cli.output import json_option, note, print_json, progress, show_table
+from kairosis_stream.cli.scoring_options import checkpoints_option, jobs_option
 
 
 def _axis(_context: click.Context, _flag: click.Parameter, text: str) -> list[float]:
