@@ -4,7 +4,7 @@ export KAIROSIS_DATA ?= ../shared/data
 # What `make run` replays. With none, the crowd is simulated.
 ARCHIVE ?= $(wildcard $(KAIROSIS_DATA)/metaculus/questions)
 
-.PHONY: run test lint bench broker proof
+.PHONY: run test lint bench accuracy broker proof
 
 run: .venv/has-base
 	$(BIN)/kairosis replay $(ARCHIVE)
@@ -19,7 +19,10 @@ lint: .venv/has-dev
 	$(BIN)/lint-imports
 
 bench: .venv/has-bench
-	$(BIN)/pytest benchmarks --benchmark-quiet
+	$(BIN)/pytest benchmarks -m 'not accuracy' --benchmark-quiet
+
+accuracy: .venv/has-bench
+	$(BIN)/pytest benchmarks -m accuracy -s
 
 broker: $(BIN)/python
 	$(BIN)/python -m tests.service.broker

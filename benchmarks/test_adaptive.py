@@ -81,6 +81,7 @@ def trials(data):
     return {name: Trial(read_archive(data / folder)) for name, (folder, _) in ARCHIVES.items()}
 
 
+@pytest.mark.accuracy
 def test_accuracy(trials, figure):
     rows = []
     for name, trial in trials.items():
@@ -105,6 +106,7 @@ def without_ids(question):
     return replace(question, forecaster_ids=None)
 
 
+@pytest.mark.accuracy
 def test_other_conditions(trials):
     def against_community(trial, losses, part="all"):
         return cell(losses[trial.parts[part], 0], trial.community[trial.parts[part], 0])
@@ -167,6 +169,7 @@ def signals_without(*parts):
     return reduced
 
 
+@pytest.mark.accuracy
 def test_ablation(trials, monkeypatch):
     whole = {name: trial.adaptive[:, 0] for name, trial in trials.items()}
 

@@ -141,6 +141,7 @@ def tune(name, questions, rate):
 
 
 @pytest.mark.parametrize(("noise", "rate"), list(product(NOISES, FALSE_ALARMS_PER_1000)))
+@pytest.mark.accuracy
 def test_delay_at_equal_false_alarms(figure, noise, rate):
     own = None
     for name, settings in TUNED[noise, rate].items():
@@ -160,6 +161,7 @@ def test_delay_at_equal_false_alarms(figure, noise, rate):
         assert rate / 3 < false_alarms < rate * 2
 
 
+@pytest.mark.accuracy
 def test_the_default_rule(figure, data):
     questions = crowds("equal noise", REPORTING_SEED, 600)
     delays, false_alarms = measure("KairosisDrift", {}, questions)
@@ -189,6 +191,7 @@ def slow_regression():
     ("learner", "days"),
     [(KairosisClassifier, 0), (LogisticRegression, 0), (slow_regression, 0), (slow_regression, 180)],
 )
+@pytest.mark.accuracy
 def test_a_river_pipeline_on_the_whole_archive(figure, data, learner, days):
     dataset, features = ArchiveDataset(data / "metaculus/questions", outcome_delay=days), KairosisFeatures()
     brier = progressive_val_score(dataset, features | learner(), Brier()).get()
@@ -196,6 +199,7 @@ def test_a_river_pipeline_on_the_whole_archive(figure, data, learner, days):
     figure(f"River, Metaculus, {learner.__name__}, outcomes {days} days late: Brier", 1e4 * brier, "× 0.0001")
 
 
+@pytest.mark.accuracy
 def test_the_error_of_max_segment(figure, data):
     events = [event for q in read_archive(data / "metaculus/questions") for event in q.forecasts()]
     exact = np.array(Crowd("multi").update_many(events))
