@@ -14,13 +14,17 @@ _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"-\d+(\.\d+)?")
 
 
+def check_path(path: PathLike, suffixes: Sequence[str], in_words: str) -> None:
+    target = Path(path)
+    if target.suffix.lower() not in suffixes or target.is_dir() or not target.parent.is_dir():
+        raise InputError(
+            f"cannot write {target}: give a name that ends in {in_words}, in a folder that exists"
+        )
+
+
 def check_table_path(path: PathLike) -> None:
     """Refuse a path that `write_table` would refuse, before the work is done."""
-    target = Path(path)
-    if target.suffix.lower() not in _SUFFIXES or not target.parent.is_dir():
-        raise InputError(
-            f"cannot write {target}: give a name that ends in .csv or .parquet, in a folder that exists"
-        )
+    check_path(path, _SUFFIXES, ".csv or .parquet")
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:

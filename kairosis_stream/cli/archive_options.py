@@ -1,13 +1,16 @@
 """The PATH argument and the reading flags, which every command that takes an archive shares."""
 
 import functools
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from kairosis_stream.cli.output import note
+from kairosis_stream.errors import InputError
 
 if TYPE_CHECKING:
     from kairosis_stream.archives.archive import Archive
@@ -33,6 +36,28 @@ class ArchiveSource:
         for text in archive.notes:
             note(f"Note: {text}")
         return archive
+
+    def check_tables(self, *outputs: str | None) -> None:
+        """Refuse bad names for the tables that a command will write, before the work is done."""
+        from kairosis_stream.exports import check_table_path
+
+        for output in outputs:
+            if output is not None:
+                check_table_path(output)
+                self.check_apart(output)
+
+    def check_apart(self, output: str) -> None:
+        """An output must not replace the input, nor lie where the next reading would take it for more."""
+        target = Path(output).resolve()
+        for given in filter(None, (self.path, self.options.get("questions"))):
+            place = Path(os.path.expanduser(given)).resolve()
+            if place == target:
+                raise InputError(f"cannot write {output}, which is being read: give another name")
+            if place == target.parent:
+                raise InputError(
+                    f"cannot write {output}, which would become part of the archive {given}: "
+                    "give a name outside that folder"
+                )
 
     def _simulated(self, extra: Sequence[str]) -> "Archive":
         from kairosis_stream.archives.simulate import simulate

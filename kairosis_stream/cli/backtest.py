@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
-from kairosis_stream.cli.method_options import settings_options
-from kairosis_stream.cli.output import json_option, note, print_json, progress, show_table
+from kairosis_stream.cli.method_options import check_read, settings_options
+from kairosis_stream.cli.output import json_option, note, print_json, progress, save_table, show_table
 from kairosis_stream.cli.scoring_options import comma_list, jobs_option, scoring_options
 from kairosis_stream.errors import printable
 
@@ -37,19 +37,18 @@ def backtest(
     source: ArchiveSource, output: str | None, estimates: str | None, as_json: bool, **options: Any
 ) -> None:
     """Score methods on resolved questions, without look-ahead."""
-    from kairosis_stream.backtest.result import BacktestResult
+    from kairosis_stream.backtest.entrants import default_methods
     from kairosis_stream.backtest.run import run_backtest
-    from kairosis_stream.exports import check_table_path, write_table
 
-    wanted = ((output, BacktestResult.question_scores), (estimates, _estimates_by_type))
-    exports = [(path, frame_of) for path, frame_of in wanted if path is not None]
-    for path, _ in exports:
-        check_table_path(path)
+    check_read(options["settings"], [*(options["methods"] or default_methods()), options["benchmark"]])
+    source.check_tables(output, estimates)
     archive = source.load(extra=options["aggregate_columns"])
     with progress("Questions", len(archive)) as advance:
         result = run_backtest(archive, progress=advance, **options)
-    for path, frame_of in exports:
-        write_table(frame_of(result), path)
+    if output is not None:
+        save_table(result.question_scores(), output)
+    if estimates is not None:
+        save_table(_estimates_by_type(result), estimates)
     for text in result.notes:
         note(text)
     if as_json:

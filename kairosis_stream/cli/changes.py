@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
-from kairosis_stream.cli.output import json_option, note, print_json, print_table
+from kairosis_stream.cli.output import json_option, note, print_json, print_table, save_table
 
 if TYPE_CHECKING:
     from kairosis_stream.core.changes import Change
@@ -34,11 +34,9 @@ def changes(
     from kairosis_stream.core.changes import ChangeRule
     from kairosis_stream.crowd.changes import KINDS_WITH_CHANGES, find_changes
     from kairosis_stream.errors import InputError, shown
-    from kairosis_stream.exports import check_table_path, write_table
 
     change_rule = ChangeRule(**rule)
-    if output:
-        check_table_path(output)
+    source.check_tables(output)
     archive = source.load()
     for question_id in wanted:
         if question_id not in archive:
@@ -65,8 +63,7 @@ def changes(
     if skipped := len(chosen) - len(questions):
         note(f"Multiple-choice and distribution questions were left out: {skipped:,}.")
     if output:
-        write_table(pd.DataFrame(rows, columns=_FIELDS), output)
-        note(f"Wrote {output}.")
+        save_table(pd.DataFrame(rows, columns=_FIELDS), output)
 
 
 def _row(question_id: str, change: "Change") -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The flags that choose a method and its settings."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import wraps
 from typing import Any
 
@@ -49,6 +49,22 @@ _SETTINGS = {
 _READ_BY = {"extremize": "kairosis-logodds", "max_segment": "multi", "calibration": "adaptive"}
 
 
+def check_read(settings: Any, methods: Collection[str | None]) -> None:
+    """Refuse a setting that none of the methods of a comparison would read."""
+    if unread := _unread(settings, methods):
+        flag, reader = unread
+        raise InputError(f"{flag} does nothing for these methods: add {reader} to --methods")
+
+
+def _unread(settings: Any, methods: Collection[str | None]) -> tuple[str, str] | None:
+    """A flag that was given in vain, and the method that reads it."""
+    defaults = type(settings)()
+    for name, reader in _READ_BY.items():
+        if reader not in methods and getattr(settings, name) != getattr(defaults, name):
+            return "--" + name.replace("_", "-"), reader
+    return None
+
+
 def settings_options(command: Command) -> Command:
     """Add the settings' flags, and pass the command `settings`."""
 
@@ -73,15 +89,13 @@ def method_options(command: Command) -> Command:
 
     @wraps(command)
     def with_method(**arguments: Any) -> Any:
-        from kairosis_stream.methods.settings import Settings
         from kairosis_stream.methods.table import check_method
 
-        method, defaults = arguments["method"], Settings()
+        method = arguments["method"]
         check_method(method)
-        for name, reader in _READ_BY.items():
-            if method != reader and getattr(arguments["settings"], name) != getattr(defaults, name):
-                flag = "--" + name.replace("_", "-")
-                raise InputError(f"{flag} does nothing for the method {method}: add --method {reader}")
+        if unread := _unread(arguments["settings"], [method]):
+            flag, reader = unread
+            raise InputError(f"{flag} does nothing for the method {method}: add --method {reader}")
         return command(**arguments)
 
     help_text = "kairosis, median, mean, recent, decay, community, and others: an unknown name lists them."

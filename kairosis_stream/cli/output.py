@@ -10,6 +10,8 @@ import click
 from kairosis_stream.errors import printable
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from kairosis_stream.backtest.display import Table
 
 json_option = click.option("--json", "as_json", is_flag=True, help="Print one JSON document.")
@@ -36,6 +38,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequ
         pads = (" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True))
         cells = (c + pad if i in left else pad + c for i, (c, pad) in enumerate(zip(line, pads, strict=True)))
         click.secho("  ".join(cells).rstrip(), bold=number == 0 or None)
+
+
+def save_table(table: "pd.DataFrame", path: str) -> None:
+    from kairosis_stream.exports import write_table
+
+    write_table(table, path)
+    note(f"Wrote {path}.")
 
 
 def show_table(table: "Table") -> None:

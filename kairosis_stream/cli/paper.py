@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import click
 
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
-from kairosis_stream.cli.output import json_option, note, print_json, show_table
+from kairosis_stream.cli.output import json_option, note, print_json, save_table, show_table
 from kairosis_stream.cli.scoring_options import jobs_option
 from kairosis_stream.errors import InputError
 
@@ -29,8 +29,8 @@ _TITLES = {
 def paper(source: ArchiveSource, estimates: str | None, jobs: int | None, as_json: bool) -> None:
     """Reproduce the paper's Table 1, and show it without look-ahead.
 
-    PATH is the authors' archive: run `kairosis fetch metaculus`, and give `metaculus`. Any other archive gets
-    only the table without look-ahead.
+    PATH is the authors' archive: run `kairosis fetch metaculus`, and give `metaculus`. On any other archive,
+    their procedure is left out.
     """
     from kairosis_stream.backtest.display import counted
     from kairosis_stream.backtest.paper import (
@@ -41,10 +41,8 @@ def paper(source: ArchiveSource, estimates: str | None, jobs: int | None, as_jso
         fair_estimates,
         table_one,
     )
-    from kairosis_stream.exports import check_table_path, write_table
 
-    if estimates is not None:
-        check_table_path(estimates)
+    source.check_tables(estimates)
     fair, notes = fair_estimates(source.load(), jobs)
     published = _published(source, required=estimates is not None)
     tables = {"printed": (PRINTED_QUESTIONS, PRINTED)}
@@ -52,7 +50,7 @@ def paper(source: ArchiveSource, estimates: str | None, jobs: int | None, as_jso
         if frame is not None:
             tables[name] = (frame["question_id"].nunique(), table_one(frame))
     if estimates is not None and published is not None:
-        write_table(published, estimates)
+        save_table(published, estimates)
     for text in notes:
         note(text)
     if as_json:

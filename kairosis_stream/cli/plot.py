@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
-from kairosis_stream.cli.method_options import settings_options
+from kairosis_stream.cli.method_options import check_read, settings_options
 from kairosis_stream.cli.output import json_option, note, print_json, progress
 from kairosis_stream.cli.scoring_options import comma_list
 from kairosis_stream.errors import InputError, shown
@@ -92,6 +92,7 @@ def _summary(warning: str) -> str:
 def _of_question(figure: str, archive: "Archive", settings: Any, flags: dict[str, Any]) -> "Figure":
     from kairosis_stream.report.sheets import question_sheet
 
+    check_read(settings, flags["methods"] or ())
     lines = {"methods": flags["methods"], "option": flags["option"]}
     return question_sheet(figure, _question(archive, flags["id"]), lines, at=flags["at"], settings=settings)
 
@@ -102,6 +103,7 @@ def _of_archive(figure: str, archive: "Archive", settings: Any, flags: dict[str,
     from kairosis_stream.report.sheets import result_sheet
 
     methods = USUAL_METHODS if flags["methods"] is None else flags["methods"]
+    check_read(settings, [*methods, flags["benchmark"]])
     with progress("Questions", len(archive)) as advance:
         result = run_backtest(
             archive, methods=methods, benchmark=flags["benchmark"], settings=settings, progress=advance

@@ -1,3 +1,4 @@
+from dataclasses import asdict
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
@@ -5,7 +6,7 @@ import click
 
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
 from kairosis_stream.cli.method_options import method_options
-from kairosis_stream.cli.output import json_option, note, print_json, print_table, progress
+from kairosis_stream.cli.output import json_option, note, print_json, print_table, progress, save_table
 from kairosis_stream.cli.scoring_options import jobs_option
 from kairosis_stream.errors import KairosisError, shown
 
@@ -38,10 +39,8 @@ def replay(source: ArchiveSource, output: str | None, as_json: bool, **options: 
     The questions are merged into one stream in time order. With no PATH, the crowd is simulated.
     """
     from kairosis_stream.backtest.replay import run_replay
-    from kairosis_stream.exports import check_table_path, write_table
 
-    if output:
-        check_table_path(output)
+    source.check_tables(output)
     archive, start = source.load(), perf_counter()
     with progress("Questions replayed", len(archive)) as advance:
         result = run_replay(archive, progress=advance, **options)
@@ -55,7 +54,7 @@ def replay(source: ArchiveSource, output: str | None, as_json: bool, **options: 
                 "checked": result.checked,
                 "method": options["method"],
                 "simulated": archive.simulated,
-                "rows": archive.counts.as_dict(),
+                "rows": asdict(archive.counts),
                 "first_mismatches": [mismatch._asdict() for mismatch in firsts],
             }
         )
@@ -67,8 +66,7 @@ def replay(source: ArchiveSource, output: str | None, as_json: bool, **options: 
         unwritten = f", so {output} was not written" if output else ""
         raise KairosisError(f"the stream differs from batch{unwritten}: please report this, with the archive")
     if output:
-        write_table(result.to_frame(), output)
-        note(f"Wrote {output}.")
+        save_table(result.to_frame(), output)
 
 
 def _first_of_each_question(result: "Replay") -> "list[Mismatch]":

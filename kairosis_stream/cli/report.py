@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
-from kairosis_stream.cli.method_options import settings_options
+from kairosis_stream.cli.method_options import check_read, settings_options
 from kairosis_stream.cli.output import json_option, note, print_json, progress
 from kairosis_stream.cli.scoring_options import comma_list, jobs_option, scoring_options
 
@@ -32,7 +32,9 @@ def report(source: ArchiveSource, output: str, title: str | None, as_json: bool,
     """
     from kairosis_stream.report import write_report
     from kairosis_stream.report.files import check_page_path
+    from kairosis_stream.report.series import USUAL_METHODS
 
+    check_read(options["settings"], [*(options["methods"] or USUAL_METHODS), options["benchmark"]])
     check_page_path(output)
     archive = source.load(extra=options["aggregate_columns"])
     with progress("Scores and charts", 2 * len(archive)) as advance:

@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from kairosis_stream.cli.archive_options import ArchiveSource, archive_options
-from kairosis_stream.cli.output import json_option, note, print_json, progress, show_table
+from kairosis_stream.cli.output import json_option, note, print_json, progress, save_table, show_table
 from kairosis_stream.cli.scoring_options import checkpoints_option, jobs_option
 
 
@@ -52,12 +52,10 @@ def sweep(
     """Score kairosis over a grid of p and λ."""
     from kairosis_stream.backtest.skipped import skipped_notes
     from kairosis_stream.backtest.sweep import run_sweep
-    from kairosis_stream.exports import check_table_path, write_table
     from kairosis_stream.methods.settings import Settings
 
     settings = Settings(alpha=alpha, bins=bins)
-    if output is not None:
-        check_table_path(output)
+    source.check_tables(output)
     if plot is not None:
         from kairosis_stream.report import plot_sweep
         from kairosis_stream.report.files import check_figure_path, save_figure
@@ -67,9 +65,10 @@ def sweep(
     with progress("Questions", len(archive)) as advance:
         result = run_sweep(archive, settings=settings, progress=advance, **options)
     if output is not None:
-        write_table(result.to_frame(), output)
+        save_table(result.to_frame(), output)
     if plot is not None:
         save_figure(plot_sweep(result).figure, plot)
+        note(f"Wrote {plot}.")
     for text in skipped_notes(result.skipped):
         note(text)
     if as_json:

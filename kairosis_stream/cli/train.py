@@ -25,6 +25,8 @@ def train(source: ArchiveSource, output: str | None, until: str | None, as_json:
     from kairosis_stream.backtest import training
     from kairosis_stream.methods.adaptive.calibration import Calibration
 
+    if output is not None:
+        source.check_apart(output)
     archive = source.load()
     calibration, cold = training.train(archive, until=until), Calibration()
     note(f"Learned from {calibration.questions:,} of {len(archive):,} questions.")

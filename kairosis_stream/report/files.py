@@ -5,7 +5,7 @@ from typing import Any
 
 import matplotlib
 
-from kairosis_stream.errors import InputError
+from kairosis_stream.exports import check_path
 from kairosis_stream.files import PathLike, replacing
 
 # Without a date, the same figure gives the same file.
@@ -20,12 +20,12 @@ _SETTINGS: Any = {
 
 
 def check_page_path(path: PathLike) -> None:
-    _check(path, (".html", ".htm"), ".html")
+    check_path(path, (".html", ".htm"), ".html")
 
 
 def check_figure_path(path: PathLike) -> None:
     """Refuse a path that `save_figure` would refuse, before the work is done."""
-    _check(path, tuple(_METADATA), ".png, .svg or .pdf")
+    check_path(path, tuple(_METADATA), ".png, .svg or .pdf")
 
 
 def save_figure(figure: Any, path: PathLike) -> None:
@@ -34,11 +34,3 @@ def save_figure(figure: Any, path: PathLike) -> None:
     suffix = Path(path).suffix.lower()
     with replacing(path) as scratch, matplotlib.rc_context(_SETTINGS):
         figure.savefig(scratch, format=suffix[1:], metadata=_METADATA[suffix])
-
-
-def _check(path: PathLike, suffixes: tuple[str, ...], in_words: str) -> None:
-    target = Path(path)
-    if target.suffix.lower() not in suffixes or target.is_dir() or not target.parent.is_dir():
-        raise InputError(
-            f"cannot write {target}: give a name that ends in {in_words}, in a folder that exists"
-        )

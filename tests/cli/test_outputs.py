@@ -1,0 +1,93 @@
+"""What the commands write, show and refuse, whatever the archive."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+FORECASTS = "question_id,time,probability\na,2025-01-01,0.2\na,2025-01-05,0.6\n"
+QUESTIONS = "question_id,outcome\na,yes\n"
+SMALL_GRID = ("--inverse-p", "3", "--lam", "1")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("data").mkdir()
+    Path("data/forecasts.csv").write_text(FORECASTS)
+    Path("data/questions.csv").write_text(QUESTIONS)
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "replay -o",
+        "aggregate -o",
+        "changes -o",
+        "backtest -o",
+        "backtest --estimates",
+        "sweep -o",
+        "train -o",
+    ],
+)
+@pytest.mark.parametrize("name", ["forecasts", "questions"])
+def test_an_output_never_replaces_an_input(kairosis, command, name):
+    inputs = ("data/forecasts.csv", "--questions", "data/questions.csv")
+    result = kairosis(*command.split(), Path(f"data/{name}.csv").resolve(), *inputs)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert "which is being read" in result.stderr
+    assert [path.read_text() for path in sorted(Path("data").iterdir())] == [FORECASTS, QUESTIONS]
+
+
+def test_an_output_never_joins_the_folder_that_is_read(kairosis):
+    result = kairosis("replay", "data", "-o", "data/estimates.csv")
+    assert result.exit_code == 2
+    assert "outside that folder" in result.stderr
+    assert kairosis("replay", "data/forecasts.csv", "-o", "data/estimates.csv").exit_code == 0
+
+
+def test_a_folder_is_refused_as_an_output_before_the_work(kairosis):
+    Path("out.csv").mkdir()
+    result = kairosis("aggregate", "data", "-o", "out.csv", "--json")
+    assert (result.exit_code, result.stdout) == (2, "")
+
+
+@pytest.mark.parametrize("command", [("backtest", "--methods", "mean"), ("sweep", *SMALL_GRID)])
+def test_a_command_says_what_it_wrote(kairosis, command):
+    assert "Wrote out.csv." in kairosis(*command, "data", "-o", "out.csv").stderr
+
+
+@pytest.mark.parametrize("command", ["backtest", "report", "plot", "plot --figure scores"])
+def test_a_setting_that_no_method_reads_is_refused(kairosis, command):
+    arguments = (*command.split(), "data", "--extremize", 2, "--methods")
+    result = kairosis(*arguments, "kairosis")
+    assert result.exit_code == 2
+    assert "--extremize does nothing for these methods: add kairosis-logodds" in result.stderr
+    assert kairosis(*arguments, "kairosis-logodds").exit_code == 0
+
+
+def test_the_lowest_inverse_p_that_is_named_is_accepted(kairosis):
+    assert "from 1.00001 to" in kairosis("sweep", "data", "--inverse-p", "1,2").stderr
+    assert kairosis("sweep", "data", "--inverse-p", "1.00001", "--lam", "1").exit_code == 0
+
+
+def test_a_binary_method_aggregates_the_binary_questions_of_a_mixed_archive(kairosis):
+    binary, other = '{"question_id": "a", "probability": 0.3}\n', '{"question_id": "b", "value": 7}\n'
+    command = ("aggregate", "-", "--method", "multi", "--json")
+    result = kairosis(*command, input=other + binary)
+    assert json.loads(result.stdout) == [{"question_id": "a", "n": 1, "estimate": 0.3}]
+    assert "multi does not take were left out: 1." in result.stderr
+    assert kairosis(*command, input=other).exit_code == 2
+
+
+def test_a_long_list_shows_what_matters(kairosis):
+    chances = [0, 0, 0, 0.3, 0.7, 0, 0, 0, 0]
+    rows = [
+        {"question_id": "cup", "probabilities": chances, "options": "A|B|C|D|E|F|G|H|I"},
+        {"question_id": "gdp", "cdf": [i / 200 for i in range(201)]},
+    ]
+    table = pd.DataFrame(rows).to_csv(index=False)
+    shown = kairosis("aggregate", "-", "--method", "mean", input=table).stdout
+    assert "E: 0.700, D: 0.300, …" in shown
+    assert "0.000 … 0.250 … 0.500 … 0.750 … 1.000" in shown
