@@ -156,7 +156,7 @@ class Archive:
             end_times=_part(forecasts.end_times, rows),
             weights=_part(forecasts.weights, rows),
             extra={name: column[rows] for name, column in forecasts.extra.items()},
-            withdrawals=self._withdrawals.get(i, ()),
+            _withdrawals=self._withdrawals.get(i, ()),
             changes=None if questions.changes is None else questions.changes[i],
         )
 

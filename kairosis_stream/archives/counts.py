@@ -1,6 +1,6 @@
 """What became of every row."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 _RARE = {
     "other_events": "withdrawals, closes and resolutions",
@@ -23,9 +23,6 @@ class Counts:
     option_rows: int = 0
     aggregate_rows: int = 0
     bot_rows: int = 0
-
-    def as_dict(self) -> dict[str, int]:
-        return asdict(self)
 
     def summary(self) -> str:
         """One line for a person.

@@ -43,7 +43,7 @@ class ArchivedQuestion:
     end_times: Ints | None = None
     weights: Floats | None = None
     extra: dict[str, NDArray[Any]] = field(default_factory=dict)
-    withdrawals: tuple[PlacedWithdrawal, ...] = ()
+    _withdrawals: tuple[PlacedWithdrawal, ...] = ()
     changes: tuple[int, ...] | None = None
 
     def __repr__(self) -> str:
@@ -69,7 +69,7 @@ class ArchivedQuestion:
         """Forecasts and withdrawals in order, then the close and the resolution where they are known."""
         forecasts, start = self.forecasts(), 0
         events: list[Event] = []
-        for position, _, withdrawal in self.withdrawals:
+        for position, _, withdrawal in self._withdrawals:
             events += [*forecasts[start:position], withdrawal]
             start = position
         events += forecasts[start:]

@@ -1,7 +1,9 @@
 """Reading an archive of forecasts, whatever its format and layout."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import tzinfo
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -80,12 +82,21 @@ def read_archive(
         (extra,) if isinstance(extra, str) else tuple(extra),
     )
     if isinstance(source, Archive):
-        if questions is not None:
+        if questions is not None or replace(reading, extra=()) != Reading():
             raise InputError(
-                "an Archive has its questions already: give questions= with a path or a DataFrame"
+                "an Archive has been read already: give questions= and other reading options with a path or a "
+                "DataFrame"
             )
         return source
     return assemble(*_read(source, questions, reading))
+
+
+def archive_of(source: Any, questions: Any = None, **reading: Any) -> Archive:
+    """`read_archive` for a function whose caller never sees the archive, and so gets its notes as warnings."""
+    archive = read_archive(source, questions, **reading)
+    for note in () if archive is source else archive.notes:
+        warnings.warn(note, stacklevel=3)
+    return archive
 
 
 class AuthorsRows(NamedTuple):
@@ -150,7 +161,7 @@ def _tables(source: Any, name: str, reading: Reading) -> list[Table]:
     if not isinstance(source, str | os.PathLike) or source == "":
         raise InputError(f"cannot read {shown(source)}: give a path or a DataFrame")
     known, tables = known_keys(reading), []
-    files = list(documents(os.fsdecode(source), reading))
+    files = list(documents(os.path.expanduser(os.fsdecode(source)), reading))
     for document in files:
         if len(files) > 1 and key_of(document.stem) in _OTHER_EXPORT_FILES:
             continue

@@ -74,13 +74,21 @@ def probabilities_of(sheet: Sheet, name: str, rows: Bools) -> Floats:
             sheet.reading.note("No probability is above 1%: is --percent (percent=True) meant?")
         sheet.refuse(rows & ~((numbers >= 0) & (numbers <= 1)), name, "give a percentage from 0 to 100")
         return numbers
-    sheet.refuse(rows & ~((numbers >= 0) & (numbers <= 100)), name, "give a number from 0 to 1")
+    hint = _quantity_hint(sheet, name)
+    sheet.refuse(rows & ~((numbers >= 0) & (numbers <= 100)), name, f"give a number from 0 to 1{hint}")
     large = rows & (numbers > 1) & (numbers <= 100)
     # Skipping most of a column of percentages would leave its 1 to be read as certainty.
     if (numbers[large] >= 2).any() and large.sum() > (rows & (numbers > 0) & (numbers < 1)).sum():
-        raise InputError(f"{sheet.describe(int(large.argmax()), name)}: {_PERCENT_REMEDY}")
-    sheet.refuse(large, name, _PERCENT_REMEDY)
+        raise InputError(f"{sheet.describe(int(large.argmax()), name)}: {_PERCENT_REMEDY}{hint}")
+    sheet.refuse(large, name, _PERCENT_REMEDY + hint)
     return numbers
+
+
+def _quantity_hint(sheet: Sheet, name: str) -> str:
+    """A column called `forecast` is taken for probabilities, but may hold growth rates or prices."""
+    header = sheet.origins[0].headers.get(name, "")
+    vague = header.lower() in ("forecast", "prediction", "pred") and name not in sheet.reading.columns
+    return f". If these are quantities, use --column value={header}" if vague else ""
 
 
 def numbers_of(sheet: Sheet, name: str, rows: Bools) -> Floats:

@@ -114,7 +114,7 @@ def forecast_clock(question: ArchivedQuestion) -> Ints:
 
 
 def withdrawal_clock(question: ArchivedQuestion) -> list[Any]:
-    return [w.position if question.times is None else w.event.time for w in question.withdrawals]
+    return [w.position if question.times is None else w.event.time for w in question._withdrawals]
 
 
 def _opening(question: ArchivedQuestion, clock: Ints) -> int:

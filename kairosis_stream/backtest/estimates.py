@@ -94,8 +94,8 @@ def _through_a_crowd(
 def _events(question: ArchivedQuestion) -> tuple[list[Event], Ints]:
     """The forecasts and withdrawals with their moments. The outcome never reaches a method."""
     clock = forecast_clock(question)
-    if question.withdrawals:
-        clock = np.insert(clock, [w.position for w in question.withdrawals], withdrawal_clock(question))
+    if question._withdrawals:
+        clock = np.insert(clock, [w.position for w in question._withdrawals], withdrawal_clock(question))
     return question.events()[: len(clock)], clock
 
 

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Literal, NamedTuple, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ import pandas as pd
 from kairosis_stream.archives.archive import Archive
 from kairosis_stream.archives.columns import NO_TIME
 from kairosis_stream.archives.question import ArchivedQuestion
+from kairosis_stream.archives.read import archive_of
 from kairosis_stream.backtest.parallel import Progress, map_questions
 from kairosis_stream.crowd.crowd import Crowd
 from kairosis_stream.errors import InputError, shown
@@ -59,26 +60,27 @@ class Replay:
 
 
 def run_replay(
-    archive: Archive,
+    source: Any,
     method: MethodChoice = "kairosis",
     settings: Settings | None = None,
     *,
     check: Check = "every",
     jobs: int | None = None,
     progress: Progress | None = None,
+    **reading: Any,
 ) -> Replay:
     """Stream an archive, and check it after every forecast, in its final state only, or not at all.
 
     The checks after every forecast use all cores, or `jobs`. `progress` is told how many more questions are done.
+    `source` is a path, a DataFrame or an `Archive`, and other keywords go to `read_archive`.
 
     >>> from kairosis_stream import simulate
     >>> run_replay(simulate(questions=2, forecasts=50))
     <Replay of 100 forecasts: 100 checked, 0 mismatches>
     """
-    if not isinstance(archive, Archive):
-        raise InputError(f"archive is {shown(archive)}: give the result of read_archive or simulate")
     if check not in get_args(Check):
         raise InputError(f"check is {shown(check)}: give one of {', '.join(get_args(Check))}")
+    archive = archive_of(source, **reading)
     advance = progress or (lambda count: None)
     replay = _streamed(archive, Crowd(method, settings), advance if check != "every" else lambda count: None)
     if check == "every":

@@ -9,7 +9,7 @@ import numpy as np
 
 from kairosis_stream.archives.columns import KINDS
 from kairosis_stream.archives.question import ArchivedQuestion
-from kairosis_stream.archives.read import read_archive
+from kairosis_stream.archives.read import archive_of
 from kairosis_stream.backtest.checkpoints import Checkpoints, checked_checkpoints
 from kairosis_stream.backtest.comparison import Comparison
 from kairosis_stream.backtest.display import counted
@@ -63,7 +63,7 @@ def run_backtest(
     entrants, benchmark = with_benchmark(checked_entrants(methods, aggregate_columns), benchmark)
     plan = Plan(entrants, checked_checkpoints(checkpoints, time_averaged), checked_settings(settings))
     delay = checked_number(outcome_delay, "the outcome delay", 0, _MAX_DELAY_DAYS)
-    archived = list(read_archive(source, questions, **{"extra": column_names(entrants), **reading}))
+    archived = list(archive_of(source, questions, **{"extra": column_names(entrants), **reading}))
     estimated = map_questions(
         partial(plan.estimate, leave_out=LEARNER), archived, jobs=jobs, progress=progress
     )

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from kairosis_stream.archives.archive import Archive
 from kairosis_stream.archives.question import ArchivedQuestion
-from kairosis_stream.archives.read import read_archive
+from kairosis_stream.archives.read import archive_of
 from kairosis_stream.backtest.checkpoints import Checkpoints, checked_checkpoints, forecast_clock
 from kairosis_stream.backtest.estimates import estimates_at
 from kairosis_stream.backtest.grid import grid_medians
@@ -21,13 +21,13 @@ from kairosis_stream.backtest.scores import squared_error
 from kairosis_stream.backtest.skipped import nothing_to_score, reason_to_skip
 from kairosis_stream.backtest.sweep_result import SweepResult
 from kairosis_stream.core.checks import Floats, checked_numbers
-from kairosis_stream.core.limits import MAX_P, MAX_PSEUDO_COUNT, MIN_PSEUDO_COUNT
+from kairosis_stream.core.limits import MAX_PSEUDO_COUNT, MIN_PSEUDO_COUNT
 from kairosis_stream.errors import InputError
 from kairosis_stream.methods.settings import Settings
 
 MAX_AXIS = 500
 _FOLDS = 10
-_MAX_INVERSE_P = 1e300
+_MIN_INVERSE_P, _MAX_INVERSE_P = 1.00001, 1e300
 # Questions go through in groups, so that memory holds at most this many losses.
 _MAX_LOSSES = 2**23
 
@@ -54,11 +54,11 @@ def run_sweep(
     (2, 3)
     """
     inverse_ps = _axis(
-        np.linspace(2, 200, 50) if inverse_p is None else inverse_p, "1/p", 1 / MAX_P, _MAX_INVERSE_P
+        np.linspace(2, 200, 50) if inverse_p is None else inverse_p, "1/p", _MIN_INVERSE_P, _MAX_INVERSE_P
     )
     lams = _axis(np.linspace(0.1, 10, 50) if lam is None else lam, "λ", MIN_PSEUDO_COUNT, MAX_PSEUDO_COUNT)
     grid = _Grid(1 / inverse_ps, lams, checked_checkpoints(checkpoints), checked_settings(settings))
-    scorable, skipped = _scorable(read_archive(source, questions, **reading), grid.checkpoints)
+    scorable, skipped = _scorable(archive_of(source, questions, **reading), grid.checkpoints)
     if progress:
         progress(skipped.total())
     count = min(_FOLDS, len(scorable))

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from kairosis_stream.archives.archive import Archive
 from kairosis_stream.archives.question import ArchivedQuestion
+from kairosis_stream.archives.read import archive_of
 from kairosis_stream.core.checks import Floats, Ints
 from kairosis_stream.errors import InputError, shown
 from kairosis_stream.events.times import format_time, parse_time
@@ -23,15 +23,16 @@ _TOLERANCE = 1e-10
 _MAX_STEPS = 100
 
 
-def train(archive: Archive, *, until: Any = None) -> Calibration:
+def train(source: Any, questions: Any = None, *, until: Any = None, **reading: Any) -> Calibration:
     """Fit `adaptive` to an archive's resolved binary questions, or to those known before the time `until`.
+
+    `source` is a path, a DataFrame or an `Archive`, and the other arguments go to `read_archive`.
 
     >>> from kairosis_stream import simulate
     >>> train(simulate(questions=30)).questions
     30
     """
-    if not isinstance(archive, Archive):
-        raise InputError(f"archive is {shown(archive)}: give what read_archive returns")
+    archive = archive_of(source, questions, **reading)
     teachers = [question for question in archive if can_teach(question)]
     if until is not None:
         limit = parse_time(until, "until")
@@ -70,7 +71,7 @@ def lesson_of(question: ArchivedQuestion) -> Floats:
 def signals_over(question: ArchivedQuestion, moments: Iterable[int] | Ints) -> Floats:
     """The signals at rising times, each from the events made by then. Without times, moments count forecasts."""
     method, forecasts, times = Adaptive(Settings()), question.forecasts(), question.times
-    withdrawals, taken, signals = list(reversed(question.withdrawals)), 0, []
+    withdrawals, taken, signals = list(reversed(question._withdrawals)), 0, []
     for moment in map(int, moments):
         count = moment if times is None else int(times.searchsorted(moment, side="right"))
         while withdrawals:

@@ -41,8 +41,9 @@ def write_report(
     time_averaged: bool = False,
     jobs: int | None = None,
     progress: Progress | None = None,
+    **reading: Any,
 ) -> None:
-    """Write the page for an `Archive`, or for a path or DataFrame that `read_archive` reads without options.
+    """Write the page for a path, a DataFrame or an `Archive`.
 
     The other arguments are those of `run_backtest`. `progress` counts each question twice: when it is scored,
     and when it is drawn.
@@ -52,7 +53,7 @@ def write_report(
     named = checked_entrants(USUAL_METHODS if methods is None else methods)
     entrants, benchmark = with_benchmark(checked_entrants(named, columns), benchmark)
     settings = checked_settings(settings)
-    archive = source if isinstance(source, Archive) else read_archive(source, extra=columns)
+    archive = read_archive(source, **{"extra": columns, **reading})
     notes = list(archive.notes)
     try:
         result = run_backtest(

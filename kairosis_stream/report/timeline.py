@@ -73,7 +73,7 @@ def as_at(question: ArchivedQuestion, at: Any) -> ArchivedQuestion:
         question,
         **{name: column[:count] for name in _COLUMNS if (column := getattr(question, name)) is not None},
         extra={name: column[:count] for name, column in question.extra.items()},
-        withdrawals=tuple(placed for placed in question.withdrawals if placed.position <= count),
+        _withdrawals=tuple(placed for placed in question._withdrawals if placed.position <= count),
     )
 
 

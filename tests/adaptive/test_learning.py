@@ -171,7 +171,7 @@ def test_a_calibration_that_may_have_seen_the_outcomes_is_flagged():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: train("forecasts.csv"), "what read_archive returns"),
+        (lambda: train("forecasts.csv"), "cannot read forecasts.csv"),
         (lambda: train(simulate(2, 5, kind="choice")), "no binary question"),
         (lambda: train(staggered(2), until="1970-01-02"), "give a later time"),
         (lambda: train(staggered(2), until="soon"), "until is 'soon'"),

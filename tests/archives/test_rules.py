@@ -3,6 +3,7 @@
 import json
 import random
 from contextlib import suppress
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
@@ -137,7 +138,7 @@ def test_the_reader_agrees_with_the_crowd(read, seed):
     frame = pd.DataFrame(events)
     sources = ["\n".join(map(json.dumps, events)), frame.to_csv(index=False), frame.to_parquet()]
     for archive in (read_archive(frame, skip_bad_rows=True), read(sources[seed % 3], skip_bad_rows=True)):
-        counts = archive.counts.as_dict()
+        counts = asdict(archive.counts)
         assert counts.pop("rows") == sum(counts.values()) == len(events)
         assert (counts["refused"], counts["repeated"]) == (len(events) - accepted, crowd.counts["repeat"])
         replayed = Crowd("mean")
@@ -153,7 +154,7 @@ def test_the_reader_agrees_with_the_crowd(read, seed):
             assert question.events() == [
                 event for event in archive.events() if event.question_id == question.id
             ]
-            assert [placed.event for placed in question.withdrawals] == counted_withdrawals(live)
+            assert [placed.event for placed in question._withdrawals] == counted_withdrawals(live)
 
 
 def counted_withdrawals(question):
