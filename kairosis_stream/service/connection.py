@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 
 from kafka import KafkaAdminClient, KafkaConsumer, KafkaProducer
 from kafka import errors as kafka_errors
+from kafka.net.compat import KafkaNetClient
 
 from kairosis_stream.errors import InputError, KairosisError
 
@@ -96,10 +97,18 @@ class Connection:
     def _connect(self, client: Callable[..., T], **config: Any) -> T:
         """kafka-python reports any failure to connect as a timeout, and gives the cause to its log alone."""
         causes, client_log = _Causes(), logging.getLogger("kafka.net")
+        networks: list[KafkaNetClient] = []
+
+        def network(**settings: Any) -> KafkaNetClient:
+            networks.append(KafkaNetClient(**settings))
+            return networks[-1]
+
         client_log.addHandler(causes)
         try:
-            return client(**self._config(), **config)
+            return client(**self._config(), **config, kafka_client=network)
         except kafka_errors.KafkaTimeoutError as error:
+            # A client that fails to start leaves its thread and its sockets behind.
+            networks[-1].close()
             cause = causes.best or error
             if self.sasl_mechanism and "socket disconnected" in str(cause):
                 cause.args = (f"the broker hung up, as it does when it rejects a sign-in: {_SIGN_IN}",)

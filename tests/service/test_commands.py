@@ -5,13 +5,16 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 
 import pytest
+from kafka.errors import KafkaError
 
 from kairosis_stream.archives.read import read_archive
 from kairosis_stream.events.types import Close
 from kairosis_stream.events.wire import decode_event
 from kairosis_stream.service import pacing
+from kairosis_stream.service.connection import Connection
 from kairosis_stream.service.placement import partition_of
 from tests.service.processes import PATIENCE
 
@@ -80,6 +83,14 @@ def test_no_broker_is_a_clear_error(kairosis, silent_address, command):
     result = kairosis(*command, "--bootstrap-servers", silent_address, "--broker-timeout", 1)
     assert result.exit_code == 1
     assert f"gave up on Kafka at {silent_address}" in result.stderr
+
+
+@pytest.mark.parametrize("client", ["admin", "consumer", "producer"])
+def test_a_failed_connection_names_its_cause_and_leaves_no_thread(silent_address, client):
+    before = set(threading.enumerate())
+    with pytest.raises(KafkaError, match="ECONNREFUSED"):
+        getattr(Connection(silent_address, timeout=1), client)()
+    assert set(threading.enumerate()) <= before
 
 
 @pytest.mark.parametrize(

@@ -238,3 +238,9 @@ def test_an_alert_is_raised_once_for_a_change():
     ]
     assert_described("alert", alerts)
     assert not feed(Processor(Rules()), *events).alerts
+
+
+def test_a_kind_that_the_method_refuses_is_never_stored_even_after_the_close():
+    changelog = Changelog(processor := Processor(Rules("multi")))
+    result = feed(processor, close("q", 1), {"question_id": "q", "value": 3, "time": 2 * DAY})
+    assert restored(Rules("multi"), changelog.records(result, 2))[0].crowd["q"].closed

@@ -8,6 +8,7 @@ import random
 import signal
 import time
 from collections import Counter
+from itertools import accumulate
 
 import pytest
 
@@ -28,16 +29,26 @@ TO_THE_END = (*FLAGS, "--max-batch", 1000)
 RULES = Rules(retention_days=10)
 
 
+def stream(path, short_length):
+    """The whole archive, or else the whole lives of its smallest questions."""
+    events = read_archive(path).events()
+    if not LONG:
+        sizes = Counter(event.question_id for event in events)
+        smallest = sorted(sizes, key=sizes.get)
+        totals = accumulate(map(sizes.get, smallest))
+        chosen = {name for name, total in zip(smallest, totals, strict=True) if total <= short_length}
+        events = [event for event in events if event.question_id in chosen]
+    return troubled(events, SEED)
+
+
 @pytest.fixture(scope="module")
 def metaculus(data):
-    events = read_archive(data / "metaculus" / "questions").events()
-    return troubled(events if LONG else events[:8000], SEED)
+    return stream(data / "metaculus" / "questions", 8000)
 
 
 @pytest.fixture(scope="module")
 def gjopen(data):
-    events = read_archive(data / "gjopen").events()
-    return troubled(events if LONG else events[:3000], SEED)
+    return stream(data / "gjopen", 2500)
 
 
 def test_sigkill_at_random_moments(stack, metaculus):
@@ -54,8 +65,7 @@ def test_sigkill_at_random_moments(stack, metaculus):
     stack.start(*TO_THE_END)
     batches = stack.assert_equals_replay(RULES)
 
-    # The run was a real trial: kills cut transactions short, and every kind of trouble occurred.
-    assert len(stack.read(stack.output, "read_uncommitted")) > len(stack.read(stack.output))
+    # The run was a real trial: every kind of trouble occurred.
     assert set(sum((batch.counts for batch in batches), Counter())) >= {"used", "repeat", "refused"}
     causes = {letter.cause for batch in batches for letter in batch.dead_letters}
     assert causes == {"invalid", "wrong_partition", "refused"}
@@ -132,6 +142,7 @@ def test_death_at_each_step_of_the_commit(stack, gjopen):
         assert worker.wait_exit() == -signal.SIGKILL
     stack.start(*TO_THE_END)
     stack.assert_equals_replay(RULES)
+    assert len(stack.read(stack.changelog, "read_uncommitted")) > len(stack.read(stack.changelog))
 
 
 def test_alerts_from_multi_are_sent_exactly_once(stack):
