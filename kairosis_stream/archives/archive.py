@@ -19,13 +19,13 @@ from kairosis_stream.archives.columns import (
     Objects,
     PlacedWithdrawal,
     QuestionColumns,
+    as_dates,
     objects,
     optional_times,
     starts_of,
 )
 from kairosis_stream.archives.counts import Counts
 from kairosis_stream.archives.question import ArchivedQuestion, listed
-from kairosis_stream.core.checks import Ints
 from kairosis_stream.events.types import FIELD_OF_KIND, Close, Event, Forecast, Resolution
 
 __all__ = ["Archive", "ArchivedQuestion", "Counts"]
@@ -84,7 +84,7 @@ class Archive:
                 "n": self._forecasts.sizes,
                 "status": questions.statuses,
                 "outcome": questions.outcomes,
-                **{name: _dates(questions.times[name]) for name in QUESTION_TIMES},
+                **{name: as_dates(questions.times[name]) for name in QUESTION_TIMES},
             }
         )
 
@@ -93,7 +93,7 @@ class Archive:
         forecasts, kinds = self._forecasts, self._each(self._questions.kinds)
         columns: dict[str, Any] = {"question_id": self._each(self._questions.ids)}
         if self._questions.timed.any():
-            columns["time"] = _dates(forecasts.times)
+            columns["time"] = as_dates(forecasts.times)
         values = objects(self._values()) if self._questions.widths.any() else forecasts.values
         for kind in np.unique(kinds).tolist() or [0]:
             column = np.where(kinds == kind, values, np.nan)
@@ -102,7 +102,7 @@ class Archive:
         optional = {
             "forecaster_id": self._forecaster_ids(slice(None)),
             "id": self._ids(slice(None)),
-            "end_time": None if forecasts.end_times is None else _dates(forecasts.end_times),
+            "end_time": None if forecasts.end_times is None else as_dates(forecasts.end_times),
             "weight": forecasts.weights,
         }
         columns |= {name: column for name, column in optional.items() if column is not None}
@@ -208,7 +208,3 @@ class Archive:
 
 def _part(column: NDArray[Any] | None, rows: slice) -> Any:
     return None if column is None else column[rows]
-
-
-def _dates(times: Ints) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(times.view("datetime64[ns]"), tz="UTC")

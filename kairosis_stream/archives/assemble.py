@@ -34,6 +34,8 @@ from kairosis_stream.core.checks import Ints, check_length
 from kairosis_stream.errors import InputError, shown
 from kairosis_stream.events.types import Withdrawal
 
+_MINUTE = 60 * 10**9
+
 
 def assemble(rows: Rows, about: Sequence[Sheet]) -> Archive:
     """`about` are the sheets of questions, of which a later one overrides an earlier."""
@@ -73,6 +75,8 @@ def assemble(rows: Rows, about: Sequence[Sheet]) -> Archive:
         **sheet.left_out,
     )
     _note_doubts(rows, questions_found, forecasts)
+    if repeated:
+        _note_anonymous_repeats(rows, forecasts)
     return Archive(
         questions_found,
         forecasts,
@@ -225,3 +229,12 @@ def _note_doubts(rows: Rows, questions: QuestionColumns, forecasts: ForecastColu
         )
     if untimed.any() and questions.timed[has_rows].any():
         note(f"Only these questions have no times: {listing(questions.ids[untimed].tolist(), 5)}.")
+
+
+def _note_anonymous_repeats(rows: Rows, forecasts: ForecastColumns) -> None:
+    """Where times are as coarse as dates, two people can well give one value at one time."""
+    if forecasts.forecasters is None and forecasts.ids is None and not (forecasts.times % _MINUTE).any():
+        rows.sheet.reading.note(
+            "No column names the forecasters, so rows with one question, time and value count once. "
+            "If they are different people's, use --column forecaster_id=COLUMN (columns=)."
+        )

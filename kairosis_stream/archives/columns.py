@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
 
@@ -100,3 +101,7 @@ def standing(questions: Ints, values: Ints, firsts: Ints) -> Ints:
     by_question = np.zeros(questions.max(initial=0) + 1, dtype=np.int64)
     by_question[questions[firsts]] = values[firsts]
     return by_question[questions]
+
+
+def as_dates(times: Ints) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(times.view("datetime64[ns]"), tz="UTC")

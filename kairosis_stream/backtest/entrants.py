@@ -35,7 +35,7 @@ def checked_entrants(methods: Methods | None, columns: str | Iterable[str] = ())
     columns = [columns] if isinstance(columns, str) else columns
     entrants: Entrants = {}
     named: list[tuple[str, Entrant]] = [*_named(default_methods() if methods is None else methods)]
-    for name, entrant in named + [(column, Column(column)) for column in columns]:
+    for name, entrant in named + [(_own(column), Column(column)) for column in columns]:
         if entrants.get(name, entrant) != entrant or (name in method_names() and entrant != name):
             remedy = "rename the column" if isinstance(entrant, Column) else "pass methods={'a name': method}"
             raise InputError(f"the name {shown(name)} is taken by another method: {remedy}")
@@ -52,7 +52,8 @@ def column_names(entrants: Entrants) -> list[str]:
 def with_benchmark(entrants: Entrants, benchmark: str | None) -> tuple[Entrants, str]:
     """The benchmark is the one asked for, or else the user's column, the median, or the first method."""
     if benchmark is None:
-        candidates = (*column_names(entrants), SKILL_REFERENCE, *entrants)
+        columns = (name for name, entrant in entrants.items() if isinstance(entrant, Column))
+        candidates = (*columns, SKILL_REFERENCE, *entrants)
         return entrants, next(name for name in candidates if name in entrants)
     known = list(dict.fromkeys([*entrants, *method_names()]))
     if benchmark not in known:
@@ -84,5 +85,9 @@ def _named(methods: Methods) -> list[tuple[str, MethodChoice]]:
 def _name_of(choice: MethodChoice) -> str:
     if isinstance(choice, str):
         return choice
-    name = getattr(choice, "__name__", type(choice).__name__)
+    return _own(getattr(choice, "__name__", type(choice).__name__))
+
+
+def _own(name: str) -> str:
+    """A user's column or function may well be called `community` or `median`."""
     return f"own {name}" if name in method_names() else name

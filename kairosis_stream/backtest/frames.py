@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kairosis_stream.archives.columns import NO_TIME, objects
+from kairosis_stream.archives.columns import NO_TIME, as_dates, objects
 from kairosis_stream.backtest.scored import ScoredQuestion
 
 
@@ -38,7 +38,7 @@ def checkpoint_frame(questions: Sequence[ScoredQuestion], methods: Sequence[str]
     times = [np.where(q.question.times is None, NO_TIME, q.stops.moments) for q in questions]
     columns = _facts(questions, sizes * width) | {
         "fraction": by_stop([q.stops.fractions for q in questions]),
-        "time": pd.DatetimeIndex(by_stop(times).view("datetime64[ns]"), tz="UTC"),
+        "time": as_dates(by_stop(times)),
         "share": by_stop([q.stops.weights / q.stops.weights[q.shared].sum() for q in questions]),
         "n": by_stop([q.stops.counts for q in questions]),
         "method": np.tile(objects(methods), sizes.sum()),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from kairosis_stream.archives.archive import Archive
-from kairosis_stream.archives.columns import NO_TIME
+from kairosis_stream.archives.columns import NO_TIME, as_dates
 from kairosis_stream.archives.question import ArchivedQuestion
 from kairosis_stream.archives.read import archive_of
 from kairosis_stream.backtest.parallel import Progress, map_questions
@@ -53,7 +53,7 @@ class Replay:
         times = np.array([NO_TIME if f.time is None else f.time for f in forecasts], np.int64)
         table = pd.DataFrame({"question_id": pd.Series([f.question_id for f in forecasts], dtype=str)})
         table["n"] = table.groupby("question_id").cumcount() + 1
-        table["time"] = pd.DatetimeIndex(times.view("datetime64[ns]"), tz="UTC")
+        table["time"] = as_dates(times)
         return table.assign(**value_columns("forecast", [f.value for f in forecasts])).assign(
             **value_columns("estimate", self._estimates)
         )

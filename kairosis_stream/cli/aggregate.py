@@ -77,4 +77,8 @@ def _brief(question: "ArchivedQuestion", estimate: "Value | None") -> str:
         return " … ".join(numbers[(len(numbers) - 1) * quarter // 4] for quarter in range(5))
     labels = question.options or [f"option {i}" for i in range(len(numbers))]
     leading = sorted(range(len(numbers)), key=estimate.__getitem__, reverse=True)[:2]
-    return ", ".join([*(f"{labels[i][:_LABEL_WIDTH]}: {numbers[i]}" for i in leading), "…"])
+    return ", ".join([*(f"{_clipped(labels[i])}: {numbers[i]}" for i in leading), "…"])
+
+
+def _clipped(label: str) -> str:
+    return label if len(label) <= _LABEL_WIDTH else f"{label[: _LABEL_WIDTH - 1]}…"

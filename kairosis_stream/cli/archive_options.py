@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from kairosis_stream.cli.method_options import Command
 from kairosis_stream.cli.output import note
 from kairosis_stream.errors import InputError
 
 if TYPE_CHECKING:
     from kairosis_stream.archives.archive import Archive
-
-Command = Callable[..., Any]
 
 
 @dataclass(frozen=True)

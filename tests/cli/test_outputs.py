@@ -91,3 +91,13 @@ def test_a_long_list_shows_what_matters(kairosis):
     shown = kairosis("aggregate", "-", "--method", "mean", input=table).stdout
     assert "E: 0.700, D: 0.300, …" in shown
     assert "0.000 … 0.250 … 0.500 … 0.750 … 1.000" in shown
+
+
+def test_an_aggregate_column_may_have_a_methods_name(kairosis):
+    table = "question_id,probability,community,outcome\na,0.5,0.9,1\n"
+    result = kairosis("backtest", "-", "--aggregate-column", "community", "--json", input=table)
+    document = json.loads(result.stdout)
+    assert document["benchmark"] == "own community"
+    assert document["methods"]["own community"]["brier"] == pytest.approx(0.01)
+    assert document["methods"]["community"]["brier"] == 0.25
+    assert kairosis("report", "-", "--aggregate-column", "community", input=table).exit_code == 0
