@@ -46,7 +46,7 @@ class Detector:
 
     def window(self) -> tuple[Floats, Ints]:
         """The forecasts from `memory.start` on, and their weights in sixteenths."""
-        return self._windows[0].values(), self._windows[0].units()
+        return self._windows[0].values(), self._windows[0]._own_units()
 
     def take(self, position: int, value: float, units: int) -> Change | None:
         """Take a forecast that `position` others precede, with its weight in sixteenths."""
@@ -57,10 +57,10 @@ class Detector:
         is_late = position < len(self)
         for window in self._windows:
             if is_late:
-                window.splice(position - self._start, np.array([value]), np.array([units]))
+                window._splice(position - self._start, np.array([value]), np.array([units]))
             else:
-                window.update(value, units)
-        logs = _mean_logs(tuple([window.live_logs() for window in self._windows]))
+                window._update(value, units)
+        logs = _mean_logs(tuple([window._live_logs() for window in self._windows]))
         first = max(1, self._reported - self._start)
         probability = exp((log_sum(logs[first:]) - log_sum(logs)) / NAT) if first < len(logs) else 0.0
         if probability >= self._threshold:
@@ -89,7 +89,7 @@ class Detector:
         self._windows = list(map(Multi, self._models))
         if len(values):
             for window in self._windows:
-                window.splice(0, values, units)
+                window._splice(0, values, units)
 
 
 @kernel

@@ -2,12 +2,16 @@
 
 import hashlib
 import struct
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
+
+import msgspec
 
 from kairosis_stream.errors import InputError, shown
 
 _HEADER = struct.Struct("<8sH")
 _DIGEST_SIZE = 32
+
+State = TypeVar("State")
 
 
 class Format(NamedTuple):
@@ -36,6 +40,16 @@ class Format(NamedTuple):
                 "release reads: upgrade kairosis-stream"
             )
         return bytes(body[_HEADER.size :])
+
+    def pack(self, state: object) -> bytes:
+        """Seal a structure, as MessagePack."""
+        return self.seal(msgspec.msgpack.encode(state))
+
+    def unpack(self, data: bytes, kind: type[State]) -> State:
+        try:
+            return msgspec.msgpack.decode(self.unseal(data), type=kind)
+        except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+            raise self.damaged(error) from None
 
     def damaged(self, reason: object) -> InputError:
         return InputError(f"this is {self.description}, but damaged ({reason}): restore it from a copy")

@@ -58,14 +58,18 @@ def checked_model(p: float, lam: float, alpha: float, bins: Bins, low: float = 0
     )
 
 
+def checked_edge_list(raw: Iterable[float], name: str, low: float, high: float) -> tuple[float, ...]:
+    edges = tuple(checked_numbers(raw, name, low, high).tolist())
+    if not 0 < len(edges) < MAX_BINS or any(a >= b for a, b in pairwise(edges)):
+        raise InputError(f"{name} is {shown(raw)}: give 1 to {MAX_BINS - 1} interior edges, in rising order")
+    return edges
+
+
 def checked_edges(bins: Bins, low: float = 0, high: float = 1) -> tuple[float, ...]:
     """The interior edges: those given, or the floats k/K for a number of bins."""
     if isinstance(bins, str) or not isinstance(bins, Iterable):
         return _equal_edges(checked_integer(bins, "bins", 2, MAX_BINS))
-    edges = tuple(checked_numbers(bins, "bins", low, high).tolist())
-    if not 0 < len(edges) < MAX_BINS or any(a >= b for a, b in pairwise(edges)):
-        raise InputError(f"bins is {shown(bins)}: give 1 to {MAX_BINS - 1} interior edges, in rising order")
-    return edges
+    return checked_edge_list(bins, "bins", low, high)
 
 
 def capacity_for(length: int) -> int:

@@ -6,17 +6,12 @@ import numpy as np
 
 from kairosis_stream.core.centres import select_median
 from kairosis_stream.core.checks import Floats, Ints, check_length, checked_integer
+from kairosis_stream.core.general.shares import shared_weights
 from kairosis_stream.core.jit import bare_part, kernel
 from kairosis_stream.core.limits import MAX_FORECASTS, MAX_WEIGHT, WEIGHT_STEPS
 from kairosis_stream.core.model import Model, capacity_for
 from kairosis_stream.core.posterior import ChangePoint, Posterior
-from kairosis_stream.core.segments import (
-    IMPOSSIBLE,
-    forecast_weights,
-    log_odds_of_change,
-    log_sum,
-    tables_for,
-)
+from kairosis_stream.core.segments import IMPOSSIBLE, log_odds_of_change, log_sum, tables_for
 from kairosis_stream.errors import InputError
 
 # The exact model takes time in the square of the length: a few seconds at this one.
@@ -75,7 +70,7 @@ class Multi(SegmentPosterior):
         self._values, self._state = np.empty(0), np.empty((_MERGED + 1, 0), np.int64)
         self._tables = tables_for(model, 0, whole=True)
 
-    def update(self, value: float, units: int = WEIGHT_STEPS) -> None:
+    def _update(self, value: float, units: int = WEIGHT_STEPS) -> None:
         """Take the next forecast, whose weight is `units` sixteenths."""
         self._reserve(1, units, units % WEIGHT_STEPS == 0)
         index = self._length
@@ -84,7 +79,7 @@ class Multi(SegmentPosterior):
         _append(self._state, *self._tables, self._change, self._reach, index, label, units)
         self._length += 1
 
-    def splice(self, position: int, values: Floats, units: Ints) -> None:
+    def _splice(self, position: int, values: Floats, units: Ints) -> None:
         """Put forecasts after the first `position`. The time taken grows with the number that follow."""
         self._reserve(len(values), int(units.sum()), not (units % WEIGHT_STEPS).any())
         later, end = slice(position, self._length), self._length + len(values)
@@ -103,7 +98,12 @@ class Multi(SegmentPosterior):
         """The smallest forecast whose cumulative weight is more than half the total."""
         return _median(self._state, self._values, self._first(), self._length) if self._length else None
 
-    def live_logs(self) -> Ints:
+    def weights(self) -> Floats:
+        """Each forecast's weight: the posterior summed up to its place, times the weight that it carries."""
+        weights: Floats = super().weights() * (self._own_units()[-1:] / WEIGHT_STEPS)
+        return weights
+
+    def _live_logs(self) -> Ints:
         """A view of the fixed-point logs of the starts within reach, not normalised."""
         return self._state[_LOGS, self._first() : self._length]
 
@@ -111,7 +111,7 @@ class Multi(SegmentPosterior):
         """A copy of the forecasts, in order."""
         return self._values[: self._length].copy()
 
-    def units(self) -> Ints:
+    def _own_units(self) -> Ints:
         """The forecasts' own weights, in sixteenths."""
         return self._state[_UNITS, : self._length].copy()
 
@@ -122,14 +122,14 @@ class Multi(SegmentPosterior):
         return max(0, self._length - self._reach)
 
     def _peak(self) -> int:
-        return self._first() + int(self.live_logs().argmax()) + 1
+        return self._first() + int(self._live_logs().argmax()) + 1
 
     def _logs(self) -> Ints:
-        return np.concatenate((np.full(self._first(), IMPOSSIBLE), self.live_logs()))
+        return np.concatenate((np.full(self._first(), IMPOSSIBLE), self._live_logs()))
 
     def _weighted(self) -> tuple[Floats, Ints]:
         live = slice(self._first(), self._length)
-        return self._values[live], forecast_weights(self._state[_LOGS, live], self._state[_UNITS, live])
+        return self._values[live], shared_weights(self._state[_LOGS, live], self._state[_UNITS, live])
 
     def _reserve(self, more: int, units: int, whole: bool) -> None:
         length = self._length + more
@@ -206,5 +206,5 @@ def _rewind(state: Ints, rows: Ints, shift: int, reach: int, length: int, kept: 
 
 @kernel
 def _median(state: Ints, values: Floats, first: int, length: int) -> float:
-    weights = forecast_weights(state[_LOGS][first:length], state[_UNITS][first:length])
+    weights = shared_weights(state[_LOGS][first:length], state[_UNITS][first:length])
     return select_median(values[first:length], weights, False)

@@ -1,15 +1,15 @@
-"""The many-changes model by the closed form, to check its updater. They share `segments`, and nothing else."""
+"""The many-changes model by the closed form, to check its updater. They share the terms, and no pass."""
 
 import numpy as np
 
 from kairosis_stream.core.checks import Floats, Ints
+from kairosis_stream.core.general.shares import shared_weights
 from kairosis_stream.core.jit import kernel
 from kairosis_stream.core.limits import MAX_FORECASTS, WEIGHT_STEPS
 from kairosis_stream.core.model import Model
 from kairosis_stream.core.multi import SegmentPosterior
 from kairosis_stream.core.segments import (
     IMPOSSIBLE,
-    forecast_weights,
     log_odds_of_change,
     log_sum,
     segment_logs,
@@ -53,7 +53,7 @@ class ForwardPass(SegmentPosterior):
 
     def _weighted(self) -> tuple[Floats, Ints]:
         first = len(self) - len(self._live)
-        return self._values[first:], forecast_weights(self._live, self._units[first:])
+        return self._values[first:], shared_weights(self._live, self._units[first:])
 
 
 @kernel

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kairosis_stream.core.checks import Ints
-from kairosis_stream.core.fixed_point import MASS_BITS, NAT, log_rising, mass, to_fixed, weight_shift
+from kairosis_stream.core.fixed_point import MASS_BITS, NAT, log_rising, mass, to_fixed
 from kairosis_stream.core.jit import bare_kernel, kernel
 from kairosis_stream.core.limits import WEIGHT_STEPS
 from kairosis_stream.core.model import Model
 
-WHOLE_SHIFT = WEIGHT_STEPS.bit_length() - 1
+_WHOLE_SHIFT = WEIGHT_STEPS.bit_length() - 1
 # Stands for the log of zero, with room to subtract from it.
 IMPOSSIBLE = -(2**62)
 
@@ -30,7 +30,7 @@ class Tables(NamedTuple):
 
 def tables_for(model: Model, units: int, whole: bool) -> Tables:
     """Tables for counts of up to `units` sixteenths. They are 16 times smaller if all weights are `whole`."""
-    shift = WHOLE_SHIFT if whole else 0
+    shift = _WHOLE_SHIFT if whole else 0
     return _shared_tables(model.alpha, model.bins, 1 << max(10, (units >> shift).bit_length()), shift)
 
 
@@ -46,25 +46,6 @@ def log_sum(logs: Ints) -> int:
     for i in range(len(logs)):
         total += mass(best - logs[i])
     return best + to_fixed(math.log(total / 2.0**MASS_BITS))
-
-
-@kernel
-def forecast_weights(logs: Ints, units: Ints) -> Ints:
-    """The mass of the segments that start at or before each forecast, times the forecast's own weight."""
-    weights = np.empty(len(logs), np.int64)
-    best, total, all_units = IMPOSSIBLE, 0, 0
-    for i in range(len(logs)):
-        best = max(best, logs[i])
-        all_units += units[i]
-    for i in range(len(logs)):
-        weights[i] = mass(best - logs[i])
-    for i in range(len(logs)):
-        total += weights[i]
-        weights[i] = total
-    shift = weight_shift(total, all_units)
-    for i in range(len(logs)):
-        weights[i] = (weights[i] >> shift) * units[i]
-    return weights
 
 
 @kernel

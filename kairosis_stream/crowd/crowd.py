@@ -10,7 +10,7 @@ import msgspec
 
 from kairosis_stream.crowd.history import Status
 from kairosis_stream.crowd.question import Question
-from kairosis_stream.crowd.snapshot import Snapshot, decode_snapshot, encode_snapshot
+from kairosis_stream.crowd.snapshot import FORMAT, Snapshot
 from kairosis_stream.errors import InputError, shown
 from kairosis_stream.events.types import Close, Event, Forecast, Resolution, Value, Withdrawal
 from kairosis_stream.events.wire import checked_id, decode_event, parse_event
@@ -80,7 +80,11 @@ class Crowd:
             self._counts["refused"] += 1
             raise
         self._questions[question.id] = question
-        return Receipt(question.id, status, len(question), question.estimate())
+        try:
+            return Receipt(question.id, status, len(question), question.estimate())
+        except InputError as error:  # A method of the user's own gave a bad estimate.
+            self._refuse_latest(question.id, status)
+            raise _located(error, question.id) from None
 
     def update_many(self, events: Iterable[RawEvent], estimates: bool = True) -> list[Value | None]:
         """Take events in bulk, and return their questions' estimates after each. If one is refused, none is taken.
@@ -125,12 +129,13 @@ class Crowd:
         self._dropped.add(question_id)
 
     def __getitem__(self, question_id: str) -> Question:
-        return self._questions[
-            question_id if type(question_id) is str else checked_id(question_id, "question_id")
-        ]
+        return self._questions[_key(question_id)]
 
     def __contains__(self, question_id: object) -> bool:
-        return (str(question_id) if isinstance(question_id, int) else question_id) in self._questions
+        try:
+            return _key(question_id) in self._questions
+        except InputError:
+            return False
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._questions)
@@ -145,12 +150,12 @@ class Crowd:
         """A versioned, checksummed snapshot. Equal states give equal bytes."""
         name = self._method if isinstance(self._method, str) else None
         questions = [self._questions[question_id].events() for question_id in sorted(self._questions)]
-        return encode_snapshot(Snapshot(name, self._settings.to_dict(), sorted(self._dropped), questions))
+        return FORMAT.pack(Snapshot(name, self._settings.to_dict(), sorted(self._dropped), questions))
 
     @classmethod
     def from_bytes(cls, data: bytes, method: MethodChoice | None = None) -> Self:
         """Restore a snapshot, with its own method or another. A method of your own must be passed again."""
-        snapshot = decode_snapshot(data)
+        snapshot = FORMAT.unpack(data, Snapshot)
         method = method or snapshot.method
         if method is None:
             raise InputError("the snapshot was made with a method of your own: pass it as method=")
@@ -175,6 +180,14 @@ class Crowd:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self).from_bytes, (self.to_bytes(), self._method)
 
+    def _refuse_latest(self, question_id: str, status: Status) -> None:
+        """Undo the latest `update`, which gave `status`, and count its event as refused."""
+        question = self._questions[question_id]
+        question._take_back(status, self._counts)
+        self._counts["refused"] += 1
+        if not question._logged():
+            del self._questions[question_id]
+
     def _question_for(self, question_id: str) -> Question:
         question = self._questions.get(question_id)
         if question is not None:
@@ -186,6 +199,10 @@ class Crowd:
         return Question(question_id, self._create_method)
 
 
+def _key(question_id: object) -> str:
+    return question_id if type(question_id) is str else checked_id(question_id, "question_id")
+
+
 def _parsed(event: Any) -> Event:
     if type(event) in _EVENT_TYPES:
         return event  # type: ignore[no-any-return]
@@ -193,7 +210,11 @@ def _parsed(event: Any) -> Event:
 
 
 def _all_parsed(events: Iterable[RawEvent]) -> list[Event]:
-    if isinstance(events, str | bytes | Mapping) or hasattr(events, "columns"):
+    if (
+        isinstance(events, str | bytes | Mapping)
+        or hasattr(events, "columns")
+        or not isinstance(events, Iterable)
+    ):
         raise InputError(
             f"events is a {type(events).__name__}: give a list of events, or read_archive(table).events()"
         )

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Hashable, Sequence
+from itertools import groupby
 from operator import attrgetter
 from typing import Any, Literal
 
@@ -54,10 +55,12 @@ class History:
             raise InputError(
                 f"the event has {has}, and earlier ones have {others}: give a time to all or none"
             )
+        if isinstance(event, Forecast):
+            self._check_shape(event)
         if self._is_repeat(event):
             return "repeat"
         if isinstance(event, Forecast):
-            self._check_forecast(event)
+            check_length(len(self._forecasts) + 1)
         elif isinstance(event, Resolution):
             self._check_resolution(event)
             if self.resolution is None:
@@ -174,10 +177,16 @@ class History:
         self.count, self.latest = self.position(event), remaining[-1].time if remaining else None
         return len(counted(self.log[:-1])) - len(remaining)
 
-    def _check_forecast(self, forecast: Forecast) -> None:
-        check_length(len(self._forecasts) + 1)
+    def _check_shape(self, forecast: Forecast) -> None:
         first = self.first
-        if first is not None and (forecast.kind != first.kind or _width(forecast) != _width(first)):
+        if first is None:
+            # Whichever of the two comes second is refused, so what is kept can be replayed in any order.
+            if self.resolution is not None and not _can_resolve_to(forecast, self.resolution.outcome):
+                raise InputError(
+                    f"the forecast has {_shape(forecast)}, but the question resolved to "
+                    f"{shown(self.resolution.outcome)}, which stands: give a forecast that allows that outcome"
+                )
+        elif forecast.kind != first.kind or _width(forecast) != _width(first):
             raise InputError(
                 f"the forecast has {_shape(forecast)}, and earlier ones have {_shape(first)}: "
                 "give all of a question's forecasts one kind and length"
@@ -190,17 +199,28 @@ class History:
                 f"outcome is {shown(outcome)}, but the question resolved to {shown(self.resolution.outcome)}, "
                 "which stands: resolve a question once"
             )
-        if outcome is not None and first is not None and first.kind in ("binary", "choice"):
-            last = (_width(first) or 2) - 1
-            if outcome != int(outcome) or not 0 <= outcome <= last:
-                raise InputError(
-                    f"outcome is {outcome:g}: give a whole number from 0 to {last}, or null to annul"
-                )
+        if first is not None and not _can_resolve_to(first, outcome):
+            raise InputError(
+                f"outcome is {outcome:g}: give a whole number from 0 to {_last_option(first)}, or null to annul"
+            )
 
 
 def in_time_order(log: list[Event]) -> list[Event]:
     """Equal times keep their order, as do events without times."""
     return sorted(log, key=_time) if log and log[0].time is not None else list(log)
+
+
+def sorted_between_closes(events: Sequence[Event]) -> list[Event]:
+    """An order that gives the same state and counts, in which few forecasts have to be moved up for another."""
+    ordered: list[Event] = []
+    for is_movable, group in groupby(events, _is_movable):
+        run = list(group)
+        ordered += sorted(run, key=_time) if is_movable else run
+    return ordered
+
+
+def _is_movable(event: Event) -> bool:
+    return event.time is not None and isinstance(event, (Forecast, Withdrawal))
 
 
 def counted(log: list[Event]) -> list[Event]:
@@ -215,6 +235,16 @@ def counted(log: list[Event]) -> list[Event]:
         else:
             close = event
     return events
+
+
+def _can_resolve_to(forecast: Forecast, outcome: float | None) -> bool:
+    if outcome is None or forecast.kind not in ("binary", "choice"):
+        return True
+    return outcome == int(outcome) and 0 <= outcome <= _last_option(forecast)
+
+
+def _last_option(forecast: Forecast) -> int:
+    return (_width(forecast) or 2) - 1
 
 
 def _width(forecast: Forecast) -> int:

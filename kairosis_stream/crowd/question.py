@@ -6,9 +6,10 @@ from itertools import groupby
 from typing import Any
 
 from kairosis_stream.core.posterior import Posterior
-from kairosis_stream.crowd.history import History, Status, counted, in_time_order
+from kairosis_stream.crowd.history import History, Status, counted, in_time_order, sorted_between_closes
 from kairosis_stream.events.types import Event, Forecast, Kind, Value, Withdrawal
-from kairosis_stream.methods.base import Method
+from kairosis_stream.methods.base import Method, ignores_withdrawals
+from kairosis_stream.methods.values import is_long_run
 
 
 class Question:
@@ -76,7 +77,12 @@ class Question:
 
     def _apply(self, event: Event, counts: Counter[str]) -> Status:
         status = self._history.judge(event)
-        if status == "used" and not self._feed(event):
+        if self.method is None:
+            # A first forecast sets the kind even after the close, so the method must be able to take that kind.
+            in_step = not isinstance(event, Forecast)
+        else:
+            in_step = status != "used" or self._feed(self.method, event)
+        if not in_step:
             self.method = self._rebuilt([*self._history.log, event])
         self._record(event, status, counts)
         return status
@@ -94,25 +100,32 @@ class Question:
         return estimates
 
     def _load(self, events: Sequence[Event], counts: Counter[str]) -> None:
-        """Take events in any order, and bring the method up to date once."""
-        history, done, in_order = self._history, 0, self.method is not None
-        fresh: list[Event] = []
+        """Take events in any order. Late ones rebuild the method once, unless the events are few."""
+        history, done, method, is_sorted = self._history, 0, self.method, False
+        are_few = not is_long_run(len(events), history.count)
+        waiting: list[Event] = []
         while done < len(events):
             run = history.record_run(events, done)
-            fresh += run
+            waiting += run
             counts["used"] += len(run)
             done += len(run)
-            if done < len(events):
-                event = events[done]
-                status = history.judge(event)
-                if status == "used":
-                    in_order = in_order and not history.is_late(event)
-                    fresh.append(event)
-                self._record(event, status, counts)
-                done += 1
-        if in_order and self.method is not None:
-            _feed_in_order(self.method, fresh)
-        else:
+            if done == len(events):
+                break
+            event = events[done]
+            if not is_sorted and history.is_late(event):
+                events, done, is_sorted = sorted_between_closes(events[done:]), 0, True
+                continue
+            status = history.judge(event)
+            if status == "used" and method is not None:
+                if not history.is_late(event):
+                    waiting.append(event)
+                elif not (are_few and self._feed_after(method, waiting, event)):
+                    method = None
+            self._record(event, status, counts)
+            done += 1
+        if method is not None:
+            _feed_in_order(method, waiting)
+        elif history.first is not None:
             self.method = self._rebuilt(history.log)
 
     def _verify(self) -> str | None:
@@ -122,8 +135,7 @@ class Question:
         try:
             return self.method.verify(self.forecasts(), self.now)
         except NotImplementedError:
-            fresh = self._rebuilt(self._history.log)
-            streamed, rebuilt = self.estimate(), None if fresh is None else fresh.estimate(self.now)
+            streamed, rebuilt = self.estimate(), self._rebuilt(self._history.log).estimate(self.now)
             return (
                 None
                 if streamed == rebuilt
@@ -137,37 +149,51 @@ class Question:
         log, self._history, self.method = self._history.log[:logged], History(), None
         self._load(log, Counter())
 
+    def _take_back(self, status: Status, counts: Counter[str]) -> None:
+        """Undo the latest `_apply`, which gave `status`."""
+        counts[status] -= 1
+        if status != "repeat":
+            log = self._history.log
+            cut_off = max(0, len(counted(log[:-1])) - len(counted(log)))
+            counts.update(used=cut_off, after_close=-cut_off)
+            self._roll_back(len(log) - 1)
+
     def _record(self, event: Event, status: Status, counts: Counter[str]) -> None:
         counts[status] += 1
         if status != "repeat" and (cut_off := self._history.record(event, status)):
             counts["used"] -= cut_off
             counts["after_close"] += cut_off
 
-    def _feed(self, event: Event) -> bool:
+    def _feed(self, method: Method, event: Event) -> bool:
         """Pass one event to the method, or return False if the method must be rebuilt."""
-        method, late = self.method, self._history.is_late(event)
+        late = self._history.is_late(event)
         if isinstance(event, Forecast):
-            if method is None:
-                return False
             if late:
                 return method.insert(self._history.position(event), event)
             method.update(event)
-        elif isinstance(event, Withdrawal) and method is not None:
+        elif isinstance(event, Withdrawal):
             if late:
                 return method.insert_withdrawal(event)
             method.withdraw(event)
         return not late
 
-    def _rebuilt(self, log: list[Event]) -> Method | None:
-        first = next((event for event in log if isinstance(event, Forecast)), None)
-        if first is None:
-            return None
+    def _feed_after(self, method: Method, waiting: list[Event], event: Event) -> bool:
+        """`_feed`, once the method has taken the events that were `waiting`."""
+        _feed_in_order(method, waiting)
+        waiting.clear()
+        return self._feed(method, event)
+
+    def _rebuilt(self, log: list[Event]) -> Method:
+        first = next(event for event in log if isinstance(event, Forecast))
         method = self._create_method(first.kind)
         _feed_in_order(method, counted(log))
         return method
 
 
 def _feed_in_order(method: Method, events: list[Any]) -> None:
+    if ignores_withdrawals(method):
+        # Each run of forecasts can cost a pass over the whole question, so withdrawals must not cut them up.
+        events = [event for event in events if type(event) is Forecast]
     for event_type, run in groupby(events, type):
         if event_type is Forecast:
             method.update_many(list(run))

@@ -7,7 +7,7 @@ import msgspec
 from kairosis_stream.core.envelope import Format
 from kairosis_stream.events.types import Event
 
-_FORMAT = Format(b"KAIROCRD", 1, "a crowd snapshot")
+FORMAT = Format(b"KAIROCRD", 1, "a crowd snapshot")
 
 
 class Snapshot(msgspec.Struct):
@@ -15,14 +15,3 @@ class Snapshot(msgspec.Struct):
     settings: dict[str, Any]
     dropped: list[str]
     questions: list[list[Event]]
-
-
-def encode_snapshot(snapshot: Snapshot) -> bytes:
-    return _FORMAT.seal(msgspec.msgpack.encode(snapshot))
-
-
-def decode_snapshot(data: bytes) -> Snapshot:
-    try:
-        return msgspec.msgpack.decode(_FORMAT.unseal(data), type=Snapshot)
-    except (msgspec.DecodeError, RecursionError) as error:
-        raise _FORMAT.damaged(error) from None

@@ -32,7 +32,8 @@ def parse_time(raw: object, field: str = "time") -> int:
         raise InputError(
             f"{field} is {shown(raw)}: give an ISO 8601 time such as 2025-03-01T12:00:00Z, or an epoch number"
         ) from None
-    if not EARLIEST <= nanoseconds <= LATEST:
+    # LATEST itself stands for the end of a forecast that never expires.
+    if not EARLIEST <= nanoseconds < LATEST:
         raise InputError(f"{field} is {shown(raw)}: give a time in the years 1678 to 2261")
     return nanoseconds
 

@@ -101,8 +101,10 @@ def checked_value(raw: Any, kind: Kind) -> Value:
         return checked_number(raw, name)
     if kind == "continuous":
         return checked_number(raw, name, -MAX_MAGNITUDE, MAX_MAGNITUDE)
-    values: tuple[float, ...] = tuple(checked_numbers(raw, name).tolist())
     limit = MAX_OPTIONS if kind == "choice" else MAX_CDF_POINTS
+    # A list that is too long is refused without a look at its elements.
+    items = raw if isinstance(raw, list) and len(raw) > limit else checked_numbers(raw, name).tolist()
+    values: tuple[float, ...] = tuple(items)
     if not 2 <= len(values) <= limit:
         raise InputError(f"{name} has {len(values):,} numbers: give from 2 up to the limit of {limit:,}")
     if kind == "choice":

@@ -54,7 +54,7 @@ class Method(ABC):
 
     def insert_withdrawal(self, withdrawal: Withdrawal) -> bool:
         """Take a withdrawal that is timed before the latest event, or return False to be rebuilt instead."""
-        return type(self).withdraw is Method.withdraw
+        return ignores_withdrawals(self)
 
     def posterior(self) -> Posterior | None:
         """The posterior over the latest change, for a method that has one."""
@@ -66,3 +66,7 @@ class Method(ABC):
         Raises `NotImplementedError` for a method that has no separate batch form.
         """
         raise NotImplementedError
+
+
+def ignores_withdrawals(method: Method) -> bool:
+    return type(method).withdraw is Method.withdraw

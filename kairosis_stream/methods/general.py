@@ -7,11 +7,11 @@ import numpy as np
 
 from kairosis_stream.core.checks import Floats, Ints
 from kairosis_stream.core.general.pool import Pool
-from kairosis_stream.core.general.shares import shares_of
 from kairosis_stream.core.general.stream import Stream
 from kairosis_stream.core.posterior import Posterior, first_difference
 from kairosis_stream.events.types import Forecast, Value
 from kairosis_stream.methods.base import Method
+from kairosis_stream.methods.values import shares_of
 
 Centre = Callable[[Posterior], Value | None]
 MEDIAN: Centre = methodcaller("median")
@@ -46,10 +46,10 @@ class GeneralKairosis(Method):
 
     def update_many(self, forecasts: Sequence[Forecast]) -> None:
         if forecasts:
-            self._stream.insert(len(self._stream), *_unpacked(forecasts))
+            self._stream._insert(len(self._stream), *_unpacked(forecasts))
 
     def insert(self, position: int, forecast: Forecast) -> bool:
-        self._stream.insert(position, *_unpacked([forecast]))
+        self._stream._insert(position, *_unpacked([forecast]))
         return True
 
     def estimate(self, now: int | None) -> Value | None:
@@ -62,9 +62,9 @@ class GeneralKairosis(Method):
         stream = self._stream
         if not forecasts:
             return f"the stream holds {len(stream)} forecasts, and batch 0" if len(stream) else None
-        scratch = stream.from_scratch(*_unpacked(forecasts))
+        scratch = stream._from_scratch(*_unpacked(forecasts))
         return first_difference(stream, scratch) or centre_difference(self._centre, stream, scratch)
 
 
 def _unpacked(forecasts: Sequence[Forecast]) -> tuple[Floats, Ints]:
-    return rows_of(forecasts), shares_of(np.array([forecast.weight for forecast in forecasts]))
+    return rows_of(forecasts), shares_of(forecasts)

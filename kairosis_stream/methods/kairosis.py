@@ -96,7 +96,7 @@ class KairosisMethod(Method):
         if self._weighted is None:
             stream, values = Stream(self._updater._model, Pool()), self._updater.values()
             if len(values):
-                stream.insert(0, values.reshape(-1, 1), np.full(len(values), WEIGHT_STEPS))
+                stream._insert(0, values.reshape(-1, 1), np.full(len(values), WEIGHT_STEPS))
             self._weighted = GeneralKairosis(stream, self._centre)
             self._updater, self._full_pass_twin = self._empty_updater(full_pass=False), None
         return self._weighted

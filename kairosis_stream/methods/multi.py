@@ -1,12 +1,8 @@
 """The many-changes model as a method, for binary questions."""
 
 from collections.abc import Sequence
-from operator import attrgetter
-
-import numpy as np
 
 from kairosis_stream.core.checks import Floats, Ints
-from kairosis_stream.core.general.shares import shares_of
 from kairosis_stream.core.limits import WEIGHT_STEPS
 from kairosis_stream.core.multi import Multi
 from kairosis_stream.core.multi_batch import ForwardPass
@@ -14,14 +10,12 @@ from kairosis_stream.core.posterior import Posterior, first_difference
 from kairosis_stream.events.types import Forecast
 from kairosis_stream.methods.base import Method
 from kairosis_stream.methods.settings import Settings
-from kairosis_stream.methods.values import values_of
-
-_weight = attrgetter("weight")
+from kairosis_stream.methods.values import shares_of, values_of
 
 
 def values_and_units(forecasts: Sequence[Forecast]) -> tuple[Floats, Ints]:
     """The forecasts' values, and their weights in sixteenths."""
-    return values_of(forecasts), shares_of(np.fromiter(map(_weight, forecasts), np.float64, len(forecasts)))
+    return values_of(forecasts), shares_of(forecasts)
 
 
 class MultiMethod(Method):
@@ -33,13 +27,13 @@ class MultiMethod(Method):
         self._pass: ForwardPass | None = None
 
     def update(self, forecast: Forecast) -> None:
-        self._updater.update(forecast.value, round(forecast.weight * WEIGHT_STEPS))  # type: ignore[arg-type]
+        self._updater._update(forecast.value, round(forecast.weight * WEIGHT_STEPS))  # type: ignore[arg-type]
 
     def update_many(self, forecasts: Sequence[Forecast]) -> None:
-        self._updater.splice(len(self._updater), *values_and_units(forecasts))
+        self._updater._splice(len(self._updater), *values_and_units(forecasts))
 
     def insert(self, position: int, forecast: Forecast) -> bool:
-        self._updater.splice(position, *values_and_units([forecast]))
+        self._updater._splice(position, *values_and_units([forecast]))
         self._pass = None
         return True
 

@@ -8,16 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from kairosis_stream.core.checks import Floats
+from kairosis_stream.core.checks import Floats, Ints
+from kairosis_stream.core.limits import WEIGHT_STEPS
 from kairosis_stream.events.types import Forecast, Value
 from kairosis_stream.methods.base import Method
 
-_value = attrgetter("value")
+_value, _weight = attrgetter("value"), attrgetter("weight")
 
 
 def values_of(forecasts: Sequence[Forecast]) -> Floats:
     """The values of forecasts that are single numbers."""
     return np.fromiter(map(_value, forecasts), np.float64, len(forecasts))
+
+
+def shares_of(forecasts: Sequence[Forecast]) -> Ints:
+    """The forecasts' weights, in sixteenths."""
+    weights = np.fromiter(map(_weight, forecasts), np.float64, len(forecasts))
+    shares: Ints = np.rint(weights * WEIGHT_STEPS).astype(np.int64)
+    return shares
 
 
 def is_long_run(run: int, history: int) -> bool:

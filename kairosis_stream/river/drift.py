@@ -11,9 +11,8 @@ from kairosis_stream.core.checks import checked_number
 from kairosis_stream.core.detector import Detector, Memory
 from kairosis_stream.core.envelope import Format
 from kairosis_stream.core.limits import MAX_MAGNITUDE, WEIGHT_STEPS
-from kairosis_stream.river.state import StateFormat
 
-_FORMAT = StateFormat(Format(b"KAIRORDR", 1, "a saved KairosisDrift"))
+_FORMAT = Format(b"KAIRORDR", 1, "a saved KairosisDrift")
 
 
 class _State(Struct):

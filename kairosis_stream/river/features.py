@@ -13,10 +13,10 @@ from kairosis_stream.errors import InputError, shown
 from kairosis_stream.events.types import FIELD_OF_KIND, Event, Forecast, Kind
 from kairosis_stream.events.wire import checked_id, parse_event
 from kairosis_stream.methods.table import MethodChoice, create_method
-from kairosis_stream.river.state import StateFormat, chosen_settings, new_crowd
+from kairosis_stream.river.state import chosen_settings, new_crowd
 from kairosis_stream.river.summary import summarise
 
-_FORMAT = StateFormat(Format(b"KAIRORFT", 1, "a saved KairosisFeatures"))
+_FORMAT = Format(b"KAIRORFT", 1, "a saved KairosisFeatures")
 _NO_VALUES = dict.fromkeys(FIELD_OF_KIND.values())
 # Predicting before learning is blind once a question. This many times more means that learning is held back.
 _BLIND_ALLOWANCE = 100
@@ -87,7 +87,11 @@ class KairosisFeatures(base.Transformer):
             return
         status = self.crowd.update(event).status
         if self._kairosis is not None:
-            self._kairosis.update(event)
+            try:
+                self._kairosis.update(event)
+            except InputError:
+                self.crowd._refuse_latest(event.question_id, status)
+                raise
         if status == "used" and isinstance(event, Forecast) and (event.time, event.id) != (None, None):
             features = self._features(event.question_id, event.kind)
             self._remembered.setdefault(event.question_id, {})[event] = features

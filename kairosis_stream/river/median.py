@@ -9,9 +9,9 @@ from kairosis_stream.core.checks import checked_number
 from kairosis_stream.core.envelope import Format
 from kairosis_stream.crowd.crowd import Crowd
 from kairosis_stream.methods.table import MethodChoice
-from kairosis_stream.river.state import StateFormat, chosen_settings, new_crowd
+from kairosis_stream.river.state import chosen_settings, new_crowd
 
-_FORMAT = StateFormat(Format(b"KAIRORMD", 1, "a saved KairosisMedian"))
+_FORMAT = Format(b"KAIRORMD", 1, "a saved KairosisMedian")
 _QUESTION = "KairosisMedian"
 
 

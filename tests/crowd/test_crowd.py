@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -169,3 +170,100 @@ def test_bulk_single_and_restored_crowds_agree(method, events, timed, random):
     assert single.counts == bulk.counts == quiet.counts
     assert sum(single.counts.values()) == len(events)
     assert [quiet[question_id].estimate() for question_id in quiet] == expected[-1:]
+
+
+def test_a_kind_that_the_method_refuses_is_refused_after_the_close_too():
+    crowd = crowd_of(close(1), method="multi")
+    with pytest.raises(InputError, match="does not take continuous"):
+        crowd.update(event(2, value=3))
+    assert Crowd.from_bytes(crowd.to_bytes())["q"].kind is None
+
+
+def test_a_first_forecast_that_does_not_allow_the_outcome_is_refused():
+    crowd = crowd_of(resolution(7.5, 9))
+    with pytest.raises(InputError, match=r"resolved to 7\.5"):
+        crowd.update(forecast(0.2, 1))
+    crowd.update(event(1, value=7))
+    assert Crowd.from_bytes(crowd.to_bytes())["q"].estimate() == 7
+
+
+def test_the_same_number_as_another_kind_is_no_repeat():
+    with pytest.raises(InputError, match="one kind"):
+        crowd_of(forecast(0.2, 1), event(1, value=0.2))
+
+
+def test_the_time_that_stands_for_never_is_refused():
+    with pytest.raises(InputError, match="1678 to 2261"):
+        crowd_of(forecast(0.2, time=2**63 - 1), method="adaptive")
+
+
+@pytest.mark.parametrize("refused", [forecast(0.9, 4), close(1), forecast(0.9, 1, question="new")])
+def test_a_bad_estimate_from_a_function_changes_nothing(refused):
+    crowd = Crowd(lambda values: 0.5 if len(values) == 2 else 7)
+    crowd.update_many([forecast(0.2, 1), forecast(0.4, 2)], estimates=False)
+    before, counts = crowd.to_bytes(), crowd.counts
+    with pytest.raises(InputError, match="bad estimate"):
+        crowd.update(refused)
+    assert (crowd.to_bytes(), crowd.counts) == (before, {**counts, "refused": 1})
+    assert crowd["q"].estimate() == 0.5
+
+
+def test_in_reads_an_id_as_indexing_does():
+    crowd = crowd_of(forecast(0.2, question=7))
+    assert all(key in crowd and crowd[key].id == "7" for key in ("7", 7, 7.0, np.int64(7)))
+    assert not any(key in crowd for key in (8, None, [7], ""))
+
+
+def test_events_must_be_iterable():
+    with pytest.raises(InputError, match="list of events"):
+        Crowd().update_many(None)
+
+
+class Recorder(Method):
+    def __init__(self):
+        self.times, self.runs = [], []
+
+    def update(self, forecast):
+        self.update_many([forecast])
+
+    def update_many(self, forecasts):
+        self.times += [forecast.time for forecast in forecasts]
+        self.runs.append(len(forecasts))
+
+    def insert(self, position, forecast):
+        self.times.insert(position, forecast.time)
+        return True
+
+    def estimate(self, now):
+        return 0.5
+
+
+def test_a_small_load_with_a_late_forecast_does_not_rebuild_a_long_question():
+    crowd = crowd_of(*(forecast(0.2, 2 * day) for day in range(50)), method=Recorder)
+    method = crowd["q"].method
+    crowd.update_many([forecast(0.2, day) for day in (101, 103, 102, 95, 104)], estimates=False)
+    assert crowd["q"].method is method
+    assert method.times == [each.time for each in crowd["q"].forecasts()]
+
+
+def test_withdrawals_that_a_method_ignores_do_not_cut_up_a_load():
+    crowd = Crowd(Recorder)
+    events = [withdrawal("a", day) if day % 2 else forecast(0.2, day, "a") for day in range(20)]
+    crowd.update_many(events, estimates=False)
+    assert crowd["q"].method.runs == [10]
+
+
+@pytest.mark.parametrize("method", ["kairosis", "adaptive", "community"])
+@given(st.data())
+@settings(max_examples=40)
+def test_a_load_in_any_order_equals_single_updates(method, data):
+    events = data.draw(st.permutations(data.draw(event_lists(distinct_times=False))))
+    size, single, loaded = (
+        data.draw(st.sampled_from([3, 40])),
+        crowd_of(*events, method=method),
+        Crowd(method),
+    )
+    for start in range(0, len(events), size):
+        loaded.update_many(events[start : start + size], estimates=False)
+    assert (loaded.to_bytes(), loaded.counts) == (single.to_bytes(), single.counts)
+    assert [loaded[key].estimate() for key in loaded] == [single[key].estimate() for key in single]

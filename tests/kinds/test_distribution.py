@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -38,3 +40,16 @@ def test_the_posterior_responds_to_any_change_of_shape(after):
 
 def test_half_is_a_straight_line():
     assert question_of("distribution", [[0.1, 0.1, 0.9]], method="half").estimate() == (0, 0.5, 1)
+
+
+def test_a_short_question_of_long_cdfs_takes_little_memory():
+    event = {"question_id": "q", "cdf": np.linspace(0, 1, 2001)}
+    Crowd().update(event)
+    tracemalloc.start()
+    try:
+        crowd = Crowd()
+        crowd.update(event)
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert held < 500_000

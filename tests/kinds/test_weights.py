@@ -43,7 +43,7 @@ def test_the_weighted_updater_has_the_bits_of_the_binary_one_at_weight_one(value
     binary, general = Kairosis(p=1e-3, lam=0.01), Stream(checked_model(1e-3, 0.01, 1.0, 5), Pool())
     for chunk in np.array_split(values, 100):
         binary.extend(chunk)
-        general.insert(len(general), chunk[:, None], np.full(len(chunk), 16))
+        general._insert(len(general), chunk[:, None], np.full(len(chunk), 16))
         assert general.log_posterior().tobytes() == binary.log_posterior().tobytes()
         assert general.weights().tobytes() == binary.weights().tobytes()
         assert (general.median(), general.mean()) == (binary.median(), binary.mean())
@@ -86,3 +86,8 @@ def test_a_refused_weight_leaves_a_long_question_as_it_was():
     with pytest.raises(InputError, match="give no forecast a weight"):
         crowd.update(Forecast("q", 0.9, weight=2.0))
     assert crowd.update(Forecast("q", 0.3)).n == 100_001
+
+
+@pytest.mark.parametrize("name", ["kairosis", "multi"])
+def test_the_last_forecast_keeps_its_own_weight_in_the_posterior(name):
+    assert question_of("binary", [0.2, 0.6], [1, 4], method=name).posterior().weights()[-1] == 4

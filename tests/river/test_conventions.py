@@ -17,7 +17,6 @@ from kairosis_stream.river import (
     KairosisMedian,
     features,
 )
-from kairosis_stream.river.state import StateFormat
 from tests.needs import ROOT
 
 VALUES = [0.2] * 30 + [0.8] * 6
@@ -105,7 +104,7 @@ def test_a_clone_keeps_the_parameters_and_drops_the_state(name):
 
 def test_a_pickle_from_a_newer_release_is_refused(monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(features, "_FORMAT", StateFormat(features._FORMAT.envelope._replace(version=2)))
+        patch.setattr(features, "_FORMAT", features._FORMAT._replace(version=2))
         newer = pickle.dumps(KairosisFeatures())
     with pytest.raises(InputError, match="upgrade"):
         pickle.loads(newer)

@@ -174,3 +174,11 @@ def test_brier_by_hand_with_weights_windows_and_other_metrics():
     assert both[0].is_better_than(rolling)
     with pytest.raises(InputError, match="outcome is 3"):
         weighted.update(3, 0.5)
+
+
+def test_a_row_that_only_the_features_own_kairosis_refuses_is_not_learnt():
+    features = KairosisFeatures("median", bins=(0.3, 0.6))
+    with pytest.raises(InputError, match="value_edges"):
+        features.learn_one({"question_id": "q", "value": 12})
+    assert "q" not in features.crowd
+    assert len(pickle.loads(pickle.dumps(features)).crowd) == 0

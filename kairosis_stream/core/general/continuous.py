@@ -4,29 +4,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from kairosis_stream.core.checks import Floats, Ints, checked_numbers
+from kairosis_stream.core.checks import Floats, Ints
 from kairosis_stream.core.envelope import Format
 from kairosis_stream.core.general.pool import Pool
 from kairosis_stream.core.general.rows import Rows
 from kairosis_stream.core.general.scratch import Scratch
 from kairosis_stream.core.general.stream import Stream
-from kairosis_stream.core.limits import MAX_BINS, MAX_MAGNITUDE
-from kairosis_stream.core.model import Model
+from kairosis_stream.core.limits import MAX_MAGNITUDE
+from kairosis_stream.core.model import Model, checked_edge_list
 from kairosis_stream.core.updater import Kairosis
-from kairosis_stream.errors import InputError, shown
 
 _VALUE_RANGE = (-MAX_MAGNITUDE, MAX_MAGNITUDE)
 
 
 def checked_value_edges(raw: Sequence[float] | None) -> tuple[float, ...] | None:
-    if raw is None:
-        return None
-    edges = checked_numbers(raw, "value_edges", *_VALUE_RANGE)
-    if not 0 < len(edges) < MAX_BINS or (np.diff(edges) <= 0).any():
-        raise InputError(
-            f"value_edges is {shown(raw)}: give 1 to {MAX_BINS - 1} interior edges, in rising order"
-        )
-    return tuple(edges.tolist())
+    return None if raw is None else checked_edge_list(raw, "value_edges", *_VALUE_RANGE)
 
 
 class ValueKairosis(Kairosis):
@@ -46,7 +38,7 @@ class QuantileStream(Stream):
         super().__init__(model, Pool())
         self._sorted = Rows(np.float64)
 
-    def from_scratch(self, rows: Floats, shares: Ints) -> Scratch:
+    def _from_scratch(self, rows: Floats, shares: Ints) -> Scratch:
         ranks = np.ceil(np.arange(1, self._model.bins) * len(rows) / self._model.bins).astype(np.int64)
         return Scratch(rows, shares, np.sort(rows[:, 0])[ranks - 1], self._model, self._pool)
 

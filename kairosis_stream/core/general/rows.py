@@ -29,7 +29,9 @@ class Rows:
     def resize(self, length: int, row_shape: tuple[int, ...]) -> None:
         """Add rows, with no content yet, up to `length`."""
         if length > len(self._store):
-            self._store = np.empty((capacity_for(length), *row_shape), self._store.dtype)
+            # A row can be thousands of numbers, so a short question is not given a whole block of them.
+            capacity = min(capacity_for(length), 2 * length)
+            self._store = np.empty((capacity, *row_shape), self._store.dtype)
             if len(self.array):
                 self._store[: len(self.array)] = self.array
         self.array = self._store[:length]

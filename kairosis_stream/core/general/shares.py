@@ -4,18 +4,13 @@ from functools import lru_cache
 
 import numpy as np
 
-from kairosis_stream.core.checks import Floats, Ints
+from kairosis_stream.core.checks import Ints
 from kairosis_stream.core.fixed_point import log_rising, mass, weight_shift
 from kairosis_stream.core.jit import bare_part, kernel
 from kairosis_stream.core.limits import WEIGHT_STEPS
 
 # A table of this many whole counts takes 16 MB. Past it, terms are computed, which gives the same bits.
 _MAX_TABULATED = 2**17
-
-
-def shares_of(weights: Floats) -> Ints:
-    shares: Ints = np.rint(weights * WEIGHT_STEPS).astype(np.int64)
-    return shares
 
 
 def rising_table(pseudo_count: float, shares: int) -> Ints:
@@ -41,7 +36,9 @@ def shared_weights(logs: Ints, shares: Ints) -> Ints:
         best = max(best, logs[r])
         total_shares += shares[r]
     for r in range(len(logs)):
-        total_mass += mass(best - logs[r])
+        weights[r] = mass(best - logs[r])  # Apart from the running total, so that it vectorises.
+    for r in range(len(logs)):
+        total_mass += weights[r]
         weights[r] = total_mass * shares[r] // WEIGHT_STEPS
     shift = weight_shift(total_mass, -(-total_shares // WEIGHT_STEPS))
     for r in range(len(logs)):

@@ -23,7 +23,7 @@ class Stream(GeneralPosterior):
         self._totals: Ints = np.empty(0, np.int64)
         self._combined: Ints | None = np.empty(0, np.int64)
 
-    def insert(self, position: int, rows: Floats, shares: Ints) -> None:
+    def _insert(self, position: int, rows: Floats, shares: Ints) -> None:
         """Put valid forecasts after the first `position`.
 
         The candidates before the first forecast that is new, or in a new bin, are moved on by table lookups.
@@ -50,7 +50,7 @@ class Stream(GeneralPosterior):
         advance(logs[:first], labels, shares, then, now, table, model.alpha)
         give_birth(logs, labels, shares, now, first, table, model.alpha, model.lam)
 
-    def from_scratch(self, rows: Floats, shares: Ints) -> Scratch:
+    def _from_scratch(self, rows: Floats, shares: Ints) -> Scratch:
         """The batch form, with this stream's settings and none of its state."""
         return Scratch(rows, shares, np.array(self._model.edges), self._model, self._pool)
 
