@@ -5,6 +5,7 @@ import reprlib
 
 _BRIEF = reprlib.Repr()
 _BRIEF.maxstring = _BRIEF.maxother = 80
+_BRIEF.maxlevel = 2
 
 
 class KairosisError(Exception):
