@@ -5,7 +5,7 @@ It parses nothing and keeps no state, and it has the worker's own client tuning.
 
 from kafka import KafkaConsumer, KafkaProducer, OffsetAndMetadata
 
-from kairosis_stream.service.connection import CLIENT_TUNING, PRODUCER_TUNING
+from kairosis_stream.service.connection import CLIENT_TUNING, FETCH_WAIT_MILLISECONDS, PRODUCER_TUNING
 
 
 def copy(servers, source, target, group):
@@ -17,6 +17,7 @@ def copy(servers, source, target, group):
         enable_auto_commit=False,
         auto_offset_reset="earliest",
         max_poll_records=5000,
+        fetch_max_wait_ms=FETCH_WAIT_MILLISECONDS,
         **CLIENT_TUNING,
     )
     producer = KafkaProducer(

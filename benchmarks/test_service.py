@@ -81,7 +81,11 @@ def p99_milliseconds(stack, start, records):
 
     def receive():
         latencies = []
-        config = {"isolation_level": "read_committed", "auto_offset_reset": "earliest"}
+        config = {
+            "isolation_level": "read_committed",
+            "auto_offset_reset": "earliest",
+            "fetch_max_wait_ms": 20,
+        }
         with closing(KafkaConsumer(stack.output, bootstrap_servers=stack.address, **config)) as consumer:
             deadline = time.monotonic() + PATIENCE
             while len(latencies) < len(records) and time.monotonic() < deadline:
@@ -89,7 +93,10 @@ def p99_milliseconds(stack, start, records):
                 latencies += [now - sent_at[r.key].popleft() for found in polled.values() for r in found]
         return latencies
 
-    with ThreadPoolExecutor() as pool, closing(KafkaProducer(bootstrap_servers=stack.address)) as producer:
+    with (
+        ThreadPoolExecutor() as pool,
+        closing(KafkaProducer(bootstrap_servers=stack.address, linger_ms=5)) as producer,
+    ):
         received, began = pool.submit(receive), time.monotonic()
         for number, (key, value) in enumerate(records[1:]):
             time.sleep(max(0, began + number / RATE - time.monotonic()))

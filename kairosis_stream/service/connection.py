@@ -25,6 +25,8 @@ RETRY_SECONDS = 0.5
 CLIENT_TUNING = {"retry_backoff_ms": 5, "reconnect_backoff_max_ms": 1000, "metrics_enabled": False}
 # Sends wait for the flush that ends a batch, and then travel in few requests.
 PRODUCER_TUNING = {"batch_size": 256 * 1024, "linger_ms": 1000}
+# While a fetch waits on quiet partitions, no other is sent for the busy ones.
+FETCH_WAIT_MILLISECONDS = 100
 
 _SIGN_IN = "check --sasl-mechanism, --sasl-username and the password"
 # Errors that no retry will mend.

@@ -12,7 +12,7 @@ from kafka import errors as kafka_errors
 from kafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 
 from kairosis_stream.errors import KairosisError
-from kairosis_stream.service.connection import Connection, closing, within
+from kairosis_stream.service.connection import FETCH_WAIT_MILLISECONDS, Connection, closing, within
 from kairosis_stream.service.deployment import Deployment
 from kairosis_stream.service.manifest import check_partitions
 from kairosis_stream.service.membership import Membership
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 MAX_POLL_SECONDS = 300
 # kafka-python discards a group join that completes between two polls, so polls are long whenever one may.
-_LONG_POLL_MILLISECONDS = 1000
+_LONG_POLL_MILLISECONDS = 250
 _RESTORE_SLICE_SECONDS = 0.2
 _IDLE_SECONDS = 2.0
 # Batches start small and double while they are quick, so that costly events cannot hold up the group.
@@ -74,7 +74,7 @@ class Session:
                     heartbeat_interval_ms=round(100 * deployment.session_timeout),
                     max_poll_interval_ms=1000 * MAX_POLL_SECONDS,
                     metadata_max_age_ms=5000,
-                    fetch_max_wait_ms=200,
+                    fetch_max_wait_ms=FETCH_WAIT_MILLISECONDS,
                 )
             )
         )

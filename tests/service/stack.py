@@ -25,7 +25,7 @@ from kairosis_stream.service.rules import Rules
 from tests.service.processes import PATIENCE, Worker, serve, wait_for
 
 # A broker with its usual settings allows no session shorter than 6 seconds.
-SESSION_SECONDS = 6 if os.environ.get("KAIROSIS_TEST_BROKER") else 2
+SESSION_SECONDS = 6 if os.environ.get("KAIROSIS_TEST_BROKER") else 1.5
 QUICK_CLIENT = {"retry_backoff_ms": 10, "reconnect_backoff_max_ms": 200}
 
 
