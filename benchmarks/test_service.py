@@ -24,6 +24,7 @@ from tests.service.stack import Stack
 from tests.service.streams import clean
 
 RATE, WARM_UP_SECONDS, SECONDS, ROUNDS = 1000, 2, 8, 3
+WARM_UP_EVENTS = 10_000
 USUAL_TIMEOUTS = ("--session-timeout", 10, "--transaction-timeout", 10)
 
 
@@ -63,13 +64,14 @@ def side_by_side(measure, address, folder, records):
 
 
 def events_a_second(stack, start, records):
+    """On a backlog, once both sides are past their start: first connections, and the worker's small batches."""
     stack.send(records)
     start(stack)
     while stack.lag():
         time.sleep(0.5)
-    stamps = [record.timestamp for record in stack.read(stack.output)]
+    stamps = sorted(record.timestamp for record in stack.read(stack.output))
     assert len(stamps) == len(records)
-    return 1000 * len(stamps) / (max(stamps) - min(stamps))
+    return 1000 * (len(stamps) - WARM_UP_EVENTS) / (stamps[-1] - stamps[WARM_UP_EVENTS])
 
 
 def p99_milliseconds(stack, start, records):
@@ -108,8 +110,8 @@ def p99_milliseconds(stack, start, records):
 
 
 def test_throughput(address, tmp_path, metaculus, figure):
-    ours, bare = side_by_side(events_a_second, address, tmp_path, metaculus[-80_000:])
-    figure("Service: one worker, the last 80,000 Metaculus forecasts", ours, "events/s")
+    ours, bare = side_by_side(events_a_second, address, tmp_path, metaculus)
+    figure("Service: one worker, the Metaculus archive", ours, "events/s")
     figure("Service: bare transactional loop", bare, "events/s")
     figure("Service: throughput against the bare loop", ours / bare, "x", at_least=0.5)
 

@@ -8,8 +8,11 @@ from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any, get_args
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+import numpy as np
+from prometheus_client import CollectorRegistry, Counter, Gauge, ProcessCollector
+from prometheus_client.core import HistogramMetricFamily
 from prometheus_client.exposition import CONTENT_TYPE_LATEST, generate_latest
+from prometheus_client.registry import Collector
 
 from kairosis_stream.errors import InputError
 from kairosis_stream.service.messages import Cause
@@ -18,6 +21,28 @@ from kairosis_stream.service.processor import STATUSES, Batch
 # Longer than any bounded wait of the loop.
 STALLED_SECONDS = 300
 _LATENCY_BUCKETS = (0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
+
+
+class _Latency(Collector):
+    """A histogram that takes a batch at a time: the library's own costs too much for each event."""
+
+    def __init__(self) -> None:
+        self._totals = np.zeros(len(_LATENCY_BUCKETS) + 1, np.int64), 0.0
+
+    def observe(self, timestamps: Iterable[int]) -> None:
+        seconds = np.sort(np.maximum(0, time.time() - np.fromiter(timestamps, np.float64) / 1000))
+        counts, total = self._totals
+        self._totals = (
+            counts + seconds.searchsorted([*_LATENCY_BUCKETS, np.inf], "right"),
+            total + seconds.sum(),
+        )
+
+    def collect(self) -> Iterator[HistogramMetricFamily]:
+        counts, total = self._totals
+        bounds = [*(str(float(bound)) for bound in _LATENCY_BUCKETS), "+Inf"]
+        buckets = list(zip(bounds, counts.tolist(), strict=True))
+        meaning = "From a record's Kafka timestamp to its commit."
+        yield HistogramMetricFamily("kairosis_latency_seconds", meaning, buckets, total)
 
 
 class Monitor:
@@ -36,12 +61,8 @@ class Monitor:
         self._events = Counter("events", "Input records, by what became of them.", ["status"], **ours)
         self._refusals = Counter("refusals", "Dead letters, by cause.", ["cause"], **ours)
         self._alerts = Counter("alerts", "Published alerts.", **ours)
-        self._latency = Histogram(
-            "latency_seconds",
-            "From a record's Kafka timestamp to its commit.",
-            buckets=_LATENCY_BUCKETS,
-            **ours,
-        )
+        self._latency = _Latency()
+        self.registry.register(self._latency)
         self._lag = Gauge("lag", "Input offsets not yet handled.", ["partition"], **ours)
         self._questions = Gauge("questions", "Questions whose history is in memory.", ["partition"], **ours)
         self._restored = Gauge("restore_progress", "From 0 to 1, when it is serving.", ["partition"], **ours)
@@ -68,9 +89,7 @@ class Monitor:
             self._alerts.inc(len(batch.alerts))
             for letter in batch.dead_letters:
                 self._refusals.labels(letter.cause).inc()
-        now = time.time()
-        for milliseconds in timestamps:
-            self._latency.observe(max(0.0, now - milliseconds / 1000))
+        self._latency.observe(timestamps)
 
     def restoring(self, partition: int, share: float) -> None:
         self._restored.labels(partition).set(share)

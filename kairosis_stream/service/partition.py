@@ -90,15 +90,15 @@ class Partition:
         for letter in batch.dead_letters:
             key = "/".join(map(str, letter.source.values())).encode()
             place = number % self._counts[topics.dead_letters]
-            outgoing.append(Outgoing(topics.dead_letters, place, key, to_json(letter)))
+            outgoing.append((topics.dead_letters, place, key, to_json(letter)))
         for key, value in self.changelog.records(batch, offset):
-            outgoing.append(Outgoing(topics.changelog, number, key, value))
+            outgoing.append((topics.changelog, number, key, value))
         return batch, outgoing
 
     def _by_question(self, topic: str, messages: Sequence[Estimate | Alert]) -> list[Outgoing]:
         partitioner, partitions = self._deployment.partitioner, self._counts[topic]
         return [
-            Outgoing(
+            (
                 topic,
                 partition_of(m.question_id, partitioner, partitions),
                 m.question_id.encode(),

@@ -122,7 +122,7 @@ class Processor:
     def _apply(self, event: Event) -> None:
         question_id, batch = event.question_id, self._batch
         ledger = self.ledgers.get(question_id)
-        closes = isinstance(event, Close | Resolution)
+        closes = isinstance(event, (Close, Resolution))
         earlier_close = self._close(question_id) if closes and ledger else None
         receipt = self.crowd.update(event)
         batch.counts[receipt.status] += 1
@@ -137,7 +137,8 @@ class Processor:
             self._schedule_expiry(question_id, ledger)
         if event.time is not None:
             self.clock.times.append(event.time)
-            if self._expiries:
+            # Only a time beyond an expiry can carry the median past it.
+            if self._expiries and event.time > self._expiries[0][0]:
                 self._drop_expired()
 
     def _announce(self, event: Event, receipt: Receipt, ledger: Ledger) -> None:

@@ -28,7 +28,7 @@ MAX_POLL_SECONDS = 300
 _LONG_POLL_MILLISECONDS = 250
 _RESTORE_SLICE_SECONDS = 0.2
 _IDLE_SECONDS = 2.0
-# Batches start small and double while they are quick, so that costly events cannot hold up the group.
+# Batches start small and grow while they are quick, so that costly events cannot hold up the group.
 _FIRST_BATCH = 128
 _QUICK_BATCH_SECONDS = 1.0
 
@@ -208,7 +208,7 @@ class Session:
             self._answered_at = time.monotonic()
             quick = self._answered_at - started < _QUICK_BATCH_SECONDS
             self._batch_size = (
-                min(2 * self._batch_size, self._deployment.max_batch) if quick else -(-self._batch_size // 2)
+                min(4 * self._batch_size, self._deployment.max_batch) if quick else -(-self._batch_size // 2)
             )
         for partition in self._serving():
             end = self._consumer.highwater(partition.input) or 0

@@ -1,19 +1,16 @@
 """One transaction: a batch's messages, its state changes and its input offsets."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 from kafka import ConsumerGroupMetadata, KafkaProducer, OffsetAndMetadata, TopicPartition
+from kafka.future import Future
 
 # Tells the offsets that a worker committed from those that an operator set.
 OFFSET_NOTE = "kairosis"
 
 
-class Outgoing(NamedTuple):
-    topic: str
-    partition: int
-    key: bytes
-    value: bytes | None
+# A topic, a partition, a key and a value.
+Outgoing = tuple[str, int, bytes, bytes | None]
 
 
 def commit(
@@ -27,11 +24,29 @@ def commit(
     The broker refuses the offsets, and so the whole transaction, unless `membership` is current.
     """
     producer.begin_transaction()
-    sent = [producer.send(topic, value, key, partition=partition) for topic, partition, key, value in records]
+    sent = _send_all(producer, records)
     producer.flush()
     # If a send has failed, kafka-python's commit can return as if it had committed.
     for future in sent:
-        future.get()
+        if not future.succeeded():
+            future.get()
     noted = {partition: OffsetAndMetadata(offset, OFFSET_NOTE, -1) for partition, offset in offsets.items()}
     producer.send_offsets_to_transaction(noted, membership)
     producer.commit_transaction()
+
+
+def _send_all(producer: KafkaProducer, records: Sequence[Outgoing]) -> list[Future]:
+    """A partition's first record goes through `send`, which checks it and adds it to the transaction.
+
+    The others go straight to the client's buffer, because repeating those checks is much of the cost of a send.
+    """
+    sent = []
+    joined: dict[tuple[str, int], TopicPartition] = {}
+    append = producer._accumulator.append
+    for topic, partition, key, value in records:
+        if place := joined.get((topic, partition)):
+            sent.append(append(place, None, key, value, [])[0])
+        else:
+            sent.append(producer.send(topic, value, key, partition=partition))
+            joined[topic, partition] = TopicPartition(topic, partition)
+    return sent

@@ -28,6 +28,8 @@ def run_worker(connection: Connection, deployment: Deployment, monitor: Monitor,
         warm_up(deployment.rules)
     # The compiler leaves so many objects that each full collection of them would stall a batch.
     gc.freeze()
+    # A batch's records and futures die together, so collecting while it is in hand finds nothing.
+    gc.set_threshold(100_000)
     transactional_id = f"{deployment.group}-{uuid.uuid4().hex}"
     failing_since: float | None = None
     while not stop.requested:

@@ -9,7 +9,7 @@ from kafka import ConsumerGroupMetadata, OffsetAndMetadata, TopicPartition
 from kafka.errors import KafkaError, KafkaTimeoutError
 
 from kairosis_stream.service.connection import Connection, closing, within
-from kairosis_stream.service.transactions import Outgoing, commit
+from kairosis_stream.service.transactions import commit
 from tests.service.processes import PATIENCE, wait_for
 
 seen_in_this_version = pytest.mark.skipif(
@@ -54,9 +54,7 @@ def test_our_commit_raises_instead(stack, clients, monkeypatch):
     monkeypatch.setattr(producer, "begin_transaction", lambda: None)
     offsets = {TopicPartition(stack.input, 0): 1}
     with pytest.raises(KafkaError, match="InvalidProducerEpoch"):
-        commit(
-            producer, [Outgoing(stack.input, 0, b"k", b"second")], offsets, ConsumerGroupMetadata(stack.group)
-        )
+        commit(producer, [(stack.input, 0, b"k", b"second")], offsets, ConsumerGroupMetadata(stack.group))
     assert stack.lag() == sum(stack.ends(stack.input).values())
 
 
