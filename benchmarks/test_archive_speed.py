@@ -1,5 +1,9 @@
 """The Metaculus archive, with a median after every forecast."""
 
+from collections import Counter
+from functools import partial
+from timeit import timeit
+
 import changepoint
 import fast_bocpd
 import numpy as np
@@ -21,14 +25,6 @@ def questions(archive):
     return [question.values for question in archive]
 
 
-@pytest.fixture(scope="module")
-def baseline_seconds(questions):
-    medians = []
-    elapsed = seconds(lambda: medians.extend(map(kairosis_medians, questions)), rounds=1)
-    assert np.mean(np.concatenate(medians) == np.concatenate(in_bulk(questions))) > 0.9999
-    return elapsed
-
-
 def in_bulk(questions):
     return [Kairosis().update_many(values) for values in questions]
 
@@ -40,20 +36,25 @@ def one_at_a_time(values):
         question.median()
 
 
-def test_update_many(benchmark, figure, questions, baseline_seconds):
-    elapsed, count = benchmarked(benchmark, lambda: in_bulk(questions)), sum(map(len, questions))
-    figure("Archive: NumPy and SciPy recomputation", baseline_seconds / count * 1e6, "µs a forecast")
-    figure("Archive: `update_many`", elapsed / count * 1e6, "µs a forecast")
-    figure("Archive: `update_many` against recomputation", baseline_seconds / elapsed, "x", at_least=200)
+def test_against_recomputation(benchmark, figure, questions):
+    """The three take turns, a few questions at a time, so that a busy spell on the machine slows them alike."""
+    benchmarked(benchmark, lambda: in_bulk(questions))
+    spent, medians = Counter(), []
+    for group in np.array_split(np.arange(len(questions)), 40):
+        arrays = [questions[i] for i in group]
+        lists = [values.tolist() for values in arrays]
+        spent["recomputing"] += seconds(partial(medians.extend, map(kairosis_medians, arrays)), rounds=1)
+        spent["bulk"] += timeit(partial(in_bulk, arrays), number=10) / 10
+        spent["singly"] += timeit(lambda lists=lists: list(map(one_at_a_time, lists)), number=10) / 10
+    assert np.mean(np.concatenate(medians) == np.concatenate(in_bulk(questions))) > 0.9999
 
-
-def test_update_and_median(benchmark, figure, questions, baseline_seconds):
-    lists = [values.tolist() for values in questions]
-    elapsed = benchmarked(benchmark, lambda: list(map(one_at_a_time, lists)))
-    figure("Archive: `update` and `median`", elapsed / sum(map(len, lists)) * 1e6, "µs a forecast")
-    figure(
-        "Archive: `update` and `median` against recomputation", baseline_seconds / elapsed, "x", at_least=50
-    )
+    each = {name: total / sum(map(len, questions)) * 1e6 for name, total in spent.items()}
+    figure("Archive: NumPy and SciPy recomputation", each["recomputing"], "µs a forecast")
+    for name, way, target in (("`update_many`", "bulk", 200), ("`update` and `median`", "singly", 50)):
+        figure(f"Archive: {name}", each[way], "µs a forecast")
+        figure(
+            f"Archive: {name} against recomputation", each["recomputing"] / each[way], "x", at_least=target
+        )
 
 
 @pytest.mark.parametrize(("length", "target"), [(1000, 10), (6000, 40)])

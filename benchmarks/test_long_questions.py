@@ -36,8 +36,9 @@ def cost(values, start, end, full_pass=False, rounds=3):
 
 @pytest.mark.parametrize("name", STREAMS)
 def test_cost_at_a_million(figure, name):
-    values = STREAMS[name](1_050_000)
-    short, long = cost(values, 8000, 12_000, rounds=9), cost(values, 950_000, 1_050_000)
+    values = STREAMS[name](1_125_000)
+    # Each stretch holds about as many growths of the state as is usual at its length.
+    short, long = cost(values, 8000, 12_000, rounds=9), cost(values, 875_000, 1_125_000)
     full = cost(values, 10**6, 10**6 + 200, full_pass=True)
     figure(f"At 10⁶ against 10⁴ ({name}; {long * 1e6:.2f} µs)", long / short, "x the time", at_most=3)
     figure(f"At 10⁶ against the full pass ({name})", full / long, "x", at_least=100)
