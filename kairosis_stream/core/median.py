@@ -105,8 +105,10 @@ def _weigh(state: Ints, best: int) -> int:
     for block in live:
         weights = part(state, WEIGHTS, block * BLOCK, BLOCK)
         total += last * (block * BLOCK - end)
+        if shift:
+            for i in range(BLOCK):
+                weights[i] >>= shift
         for i in range(BLOCK):
-            weights[i] >>= shift
             total += weights[i]
         last, end = weights[BLOCK - 1], (block + 1) * BLOCK
     return total
