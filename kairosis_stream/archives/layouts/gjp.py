@@ -78,7 +78,7 @@ def _fill_in(sheet: Sheet, flat: Floats, widths: Ints, withdrawn: Bools) -> None
     lists = pa.LargeListArray.from_arrays(starts, np.round(flat * scale, 12) if scale > 1 else flat)
     sheet.cells["probability"] = without(lists.values.take(starts[:-1]), withdrawn | ~binary)
     sheet.cells["probabilities"] = without(lists, withdrawn | binary)
-    sheet.cells["type"] = pa.array(np.where(withdrawn, "withdrawal", "forecast"), TEXT)
+    sheet.cells["type"] = pa.array(np.where(withdrawn, "withdrawal", "forecast")).cast(TEXT)
     sheet.origins[0].headers["probabilities"] = sheet.origins[0].headers.get("probability", "value")
 
 
@@ -93,7 +93,7 @@ def adjust_ifps(sheet: Sheet) -> Sheet:
     sheet.ignore(filled(cells["outcome"]) & (letters < 0), "outcome", "give an option's letter")
     cells["outcome"] = pa.array(np.where(binary, 1 - letters, letters), mask=letters < 0)
     cells["options"] = without(as_array(labels.tolist()), binary)
-    cells["kind"] = pa.array(np.where(binary, "binary", "choice"), TEXT)
+    cells["kind"] = pa.array(np.where(binary, "binary", "choice")).cast(TEXT)
     for name in {"resolve_time", "scheduled_close_time"} & cells.keys():
         days = as_text(cells[name])
         whole_day = filled(days) & ~flags(pc.match_substring(days, ":"))
