@@ -6,13 +6,12 @@ import numpy as np
 
 from kairosis_stream.archives.question import ArchivedQuestion
 from kairosis_stream.backtest.training import COLD, can_teach, fit, lesson_of, signals_over
-from kairosis_stream.core.checks import Floats, Ints, checked_number
+from kairosis_stream.core.checks import Floats, Ints
 from kairosis_stream.core.jit import kernel
-from kairosis_stream.events.times import DAY, EARLIEST, LATEST, parse_time
+from kairosis_stream.events.times import EARLIEST, LATEST, checked_delay, parse_time
 from kairosis_stream.methods.adaptive.signals import calibrated
 from kairosis_stream.methods.settings import Settings
 
-_MAX_DELAY_DAYS = 100_000
 # A new fit waits for the outcomes to grow by one part in this many, which keeps a large archive's cost linear.
 _REFIT_PARTS = 100
 
@@ -26,7 +25,7 @@ def learned_estimates(
     `delay_days` holds back those that have no resolution time. A question without times has no place among
     the outcomes, so it stays cold. If the settings hold a calibration, that is used and nothing is learned.
     """
-    delay = round(checked_number(delay_days, "the outcome delay", 0, _MAX_DELAY_DAYS) * DAY)
+    delay = checked_delay(delay_days)
     if settings.calibration is None:
         starts, fits = _fits_over_time(questions, delay)
     else:

@@ -27,10 +27,8 @@ from kairosis_stream.backtest.plan import Estimated, Plan, checked_settings
 from kairosis_stream.backtest.result import BacktestResult
 from kairosis_stream.backtest.scored import ScoredQuestion
 from kairosis_stream.backtest.skipped import nothing_to_score, skipped_notes
-from kairosis_stream.core.checks import checked_number
+from kairosis_stream.events.times import checked_delay
 from kairosis_stream.methods.settings import Settings
-
-_MAX_DELAY_DAYS = 36_500
 
 
 def run_backtest(
@@ -62,12 +60,12 @@ def run_backtest(
     """
     entrants, benchmark = with_benchmark(checked_entrants(methods, aggregate_columns), benchmark)
     plan = Plan(entrants, checked_checkpoints(checkpoints, time_averaged), checked_settings(settings))
-    delay = checked_number(outcome_delay, "the outcome delay", 0, _MAX_DELAY_DAYS)
+    checked_delay(outcome_delay)  # Refused before the work, and also when no method learns.
     archived = list(archive_of(source, questions, **{"extra": column_names(entrants), **reading}))
     estimated = map_questions(
         partial(plan.estimate, leave_out=LEARNER), archived, jobs=jobs, progress=progress
     )
-    notes = _add_learned(plan, archived, estimated, delay) if LEARNER in entrants.values() else []
+    notes = _add_learned(plan, archived, estimated, outcome_delay) if LEARNER in entrants.values() else []
     outcomes = [plan.score(question, found) for question, found in zip(archived, estimated, strict=True)]
     return _result(plan, outcomes, benchmark, notes)
 

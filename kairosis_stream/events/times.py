@@ -5,6 +5,7 @@ import re
 from datetime import UTC, date, datetime, timedelta
 from decimal import Decimal
 
+from kairosis_stream.core.checks import checked_number
 from kairosis_stream.errors import InputError, shown
 
 SECOND = 10**9
@@ -13,6 +14,7 @@ DAY = 86_400 * SECOND
 EPOCH_UNITS = ((10**11, SECOND), (10**14, 10**6), (10**17, 10**3), (10**19, 1))
 EARLIEST, LATEST = -(2**63) + 1, 2**63 - 1
 
+_MAX_DELAY_DAYS = 36_500
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _NAIVE_EPOCH = datetime(1970, 1, 1)
 _MICROSECOND = timedelta(microseconds=1)
@@ -47,6 +49,11 @@ def format_time(nanoseconds: int) -> str:
     seconds, fraction = divmod(nanoseconds, SECOND)
     whole = (_NAIVE_EPOCH + timedelta(0, seconds)).isoformat()
     return f"{whole}.{fraction:09d}".rstrip("0") + "Z" if fraction else whole + "Z"
+
+
+def checked_delay(days: float, name: str = "the outcome delay") -> int:
+    """A delay in days, as nanoseconds."""
+    return round(checked_number(days, name, 0, _MAX_DELAY_DAYS) * DAY)
 
 
 def moment_of(now: int | None) -> int:

@@ -10,9 +10,8 @@ from river.datasets import base
 
 from kairosis_stream.archives.archive import Archive
 from kairosis_stream.archives.read import read_archive
-from kairosis_stream.core.checks import checked_number
 from kairosis_stream.errors import InputError, shown
-from kairosis_stream.events.times import DAY
+from kairosis_stream.events.times import checked_delay
 from kairosis_stream.events.types import FIELD_OF_KIND, Event, Forecast, Kind, Withdrawal
 
 _TASKS: dict[Kind, tuple[str, type]] = {
@@ -21,7 +20,6 @@ _TASKS: dict[Kind, tuple[str, type]] = {
     "continuous": (base.REG, float),
     "distribution": (base.REG, float),
 }
-_MAX_DELAY_DAYS = 36_500
 
 
 class ArchiveDataset(base.Dataset):
@@ -59,7 +57,7 @@ class ArchiveDataset(base.Dataset):
     ) -> None:
         if isinstance(source, Archive) and options:
             raise InputError(f"{', '.join(options)} says how to read a file: pass it to read_archive instead")
-        later = round(checked_number(outcome_delay, "outcome_delay", 0, _MAX_DELAY_DAYS) * DAY)
+        later = checked_delay(outcome_delay, "outcome_delay")
         archive = source if isinstance(source, Archive) else read_archive(source, **options)
         usable = [question for question in archive if question.outcome is not None and len(question.values)]
         kinds = {question.kind for question in usable}
