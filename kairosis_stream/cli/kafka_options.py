@@ -11,12 +11,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from kairosis_stream.cli.method_options import Command
 from kairosis_stream.errors import InputError, require_extra, shown
 
 if TYPE_CHECKING:
     from kairosis_stream.service.connection import Connection
-
-Command = Callable[..., Any]
 
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
 _SERVER = re.compile(r"\s*([\w.-]+|\[[\w:.%]+\])(:(?P<port>\d{1,5}))?\s*")
